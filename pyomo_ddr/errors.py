@@ -1,0 +1,21 @@
+"""The errors and the warning that the package raises on purpose."""
+
+
+class DDRError(Exception):
+    """Base of every error that pyomo-ddr raises on purpose."""
+
+
+class InputError(DDRError, ValueError):
+    """A model, an array, an option or a file cannot be used as it is."""
+
+
+class SolveError(DDRError, RuntimeError):
+    """A solver stopped without an answer that can be trusted."""
+
+
+class MissingExtraError(DDRError, ImportError):
+    """An optional package is needed, and is not installed."""
+
+
+class DDRWarning(UserWarning):
+    """The result is usable, but something about it deserves a look."""
