@@ -1,0 +1,1 @@
+"""Writes Pyomo: the training models, their plugins, and the solver plugin."""
