@@ -1,0 +1,151 @@
+"""The predictors that DDR is compared with, each from its own package.
+
+A rival that trains in steps holds out the last fifth of the training rows, and trains on the others until
+the regret there stops falling. It is then trained again on all the rows, for the best number of steps.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+
+import numpy as np
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.linear_model import HuberRegressor, LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+PYEPO_LOSSES = ("spo+", "pfy", "pg", "ltr")
+RIVALS = ("least squares", "huber", "random forest", "gradient boosting", "xgboost", *PYEPO_LOSSES)
+
+
+def fit_rival(name, problem, X, Z, *, seed=0):
+    """Train the rival `name`, and return an object whose ``predict(X)`` has one row for each sample.
+
+    `problem` is a ``ddr.Problem`` with no parameters that differ by sample, or an array whose rows list
+    every decision of a small problem ``min z'y``. `X` has shape (N, p) or (N, d, q).
+    """
+    X, Z = np.asarray(X, dtype=float), np.asarray(Z, dtype=float)
+    if name == "least squares":
+        return fit_regressor(LinearRegression(), X, Z)
+    if name == "huber":
+        hubers = [make_pipeline(StandardScaler(), HuberRegressor(max_iter=1000)) for _ in range(Z.shape[1])]
+        return fit_regressor(_OnePerOutput(hubers), X, Z)
+    if name == "random forest":
+        return fit_regressor(RandomForestRegressor(random_state=seed), X, Z)
+    if name not in RIVALS:
+        raise ValueError(f"Unknown rival {name!r}. Choose from: {', '.join(RIVALS)}.")
+
+    choose = _chooser(problem)
+    if name in PYEPO_LOSSES:
+        import rivals_pyepo
+
+        learners = rivals_pyepo.learners(name, choose, seed)
+        return _train_until_flat(learners, choose, X, Z, patience=rivals_pyepo.patience(len(X)))
+    if name == "xgboost":
+        learners = [partial(_xgboost, depth, seed) for depth in (2, 6)]
+    else:
+        learners = [partial(_gradient_boosting, seed)]
+    return _train_until_flat(learners, choose, X, Z, patience=2)
+
+
+def fit_regressor(estimator, X, Z):
+    """Fit a scikit-learn regressor to ordinary or per-item features."""
+    if X.ndim == 3:
+        return _PerItem(estimator.fit(X.reshape(-1, X.shape[2]), Z.ravel()))
+    return estimator.fit(X, Z)
+
+
+@dataclass(frozen=True)
+class _OnePerOutput:
+    """Unlike ``MultiOutputRegressor``, this keeps its estimators between fits, so warm starts work."""
+
+    estimators: list
+
+    def fit(self, X, Z):
+        if Z.ndim == 1:
+            return self.estimators[0].fit(X, Z)
+        for estimator, z in zip(self.estimators, Z.T, strict=True):
+            estimator.fit(X, z)
+        return self
+
+    def predict(self, X):
+        return np.column_stack([estimator.predict(X) for estimator in self.estimators])
+
+
+@dataclass(frozen=True)
+class _PerItem:
+    estimator: object
+
+    def predict(self, X):
+        return self.estimator.predict(X.reshape(-1, X.shape[2])).reshape(X.shape[:2])
+
+
+def _chooser(problem):
+    """Return a function from predictions to their decisions, each written as a row ``(u, k)``.
+
+    A decision costs ``z'u + k``, so that every problem looks like a minimisation with one variable for each
+    prediction.
+    """
+    if isinstance(problem, np.ndarray):
+        listed = np.column_stack([problem, np.zeros(len(problem))])
+        return lambda Z: listed[np.argmin(Z @ problem.T, axis=1)]
+
+    from pyomo_ddr.problem.inputs import read_known
+    from pyomo_ddr.problem.oracle import Oracle
+
+    batch = read_known(problem, None, 1)
+    oracle = Oracle(batch, n_jobs=1)
+
+    def choose(Z):
+        answer = oracle.minimise(batch.cost(Z))
+        if answer.unbounded.any():
+            raise ValueError("The rivals need a problem that is bounded at every prediction.")
+        return np.column_stack([batch.exposure(answer.y), batch.known_cost(answer.y)])
+
+    return choose
+
+
+def _xgboost(depth, seed, X, Z):
+    from xgboost import XGBRegressor
+
+    for rounds in (2, 4, 8, 16, 32, 64, 128, 256):
+        booster = XGBRegressor(n_estimators=rounds, max_depth=depth, n_jobs=1, random_state=seed)
+        yield fit_regressor(booster, X, Z)
+
+
+def _gradient_boosting(seed, X, Z):
+    options = {"max_depth": 4, "early_stopping": False, "warm_start": True, "random_state": seed}
+    boosters = _OnePerOutput([HistGradientBoostingRegressor(**options) for _ in range(Z.shape[1])])
+    for rounds in (10, 20, 30, 45, 70, 100, 150, 220, 330, 500):
+        for booster in boosters.estimators:
+            booster.set_params(max_iter=rounds)
+        yield fit_regressor(boosters, X, Z)
+
+
+def _train_until_flat(learners, choose, X, Z, *, patience):
+    """Pick a learner and its number of steps on held-out rows, and train it on all the rows.
+
+    ``learner(X, Z)`` yields a predictor after each step.
+    """
+    cut = len(X) - max(1, len(X) // 5)
+
+    def held_out_cost(predictor):
+        decisions = choose(np.asarray(predictor.predict(X[cut:]), dtype=float))
+        return np.sum(decisions[:, :-1] * Z[cut:]) + decisions[:, -1].sum()
+
+    outcomes = [_best_step(map(held_out_cost, learner(X[:cut], Z[:cut])), patience) for learner in learners]
+    best = int(np.argmin([cost for cost, _ in outcomes]))
+    return next(islice(learners[best](X, Z), outcomes[best][1], None))
+
+
+def _best_step(costs, patience):
+    """Read costs until `patience` in a row bring no gain. Return the least, and the last step to reach it."""
+    least, first, last = np.inf, 0, 0
+    for step, cost in enumerate(costs):
+        if cost < least:
+            least, first = cost, step
+        if cost == least:
+            last = step
+        if step - first >= patience:
+            break
+    return least, last
