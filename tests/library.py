@@ -93,6 +93,14 @@ def prices(index):
     return pyo.Param(index, mutable=True, initialize=1.0)
 
 
+def assign(params, values):
+    """Write a flat vector into a Param, or into a list of them."""
+    params = params if isinstance(params, list) else [params]
+    entries = [(param, index) for param in params for index in param.index_set()]
+    for (param, index), value in zip(entries, np.ravel(values).tolist(), strict=True):
+        param[index] = value
+
+
 def dot(left, right):
     return sum(left[i] * right[i] for i in right)
 

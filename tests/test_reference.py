@@ -23,17 +23,13 @@ def test_reference_matches_the_recorded_cases(case):
 @pytest.mark.parametrize("example", library.ALL, ids=str)
 def test_arrays_describe_the_pyomo_model(example):
     block, predicted, known = example.build()
-    params = predicted if isinstance(predicted, list) else [predicted]
-    entries = [(param, index) for param in params for index in param.index_set()]
     decisions, values = reference.solve(example.arrays, example.Z)
     assert len(np.unique(decisions.round(6), axis=0)) > 1
     solver = pyo.SolverFactory("highs")
     for n in range(0, len(example.Z), 2):
-        for (param, index), z in zip(entries, example.Z[n], strict=True):
-            param[index] = z
+        library.assign(predicted, example.Z[n])
         for param in known:
-            given = np.ravel(example.known[param.name][n])
-            param.store_values(dict(zip(param.index_set(), given, strict=True)))
+            library.assign(param, example.known[param.name][n])
         solver.solve(block)
         assert pyo.value(next(block.component_data_objects(pyo.Objective, active=True))) == pytest.approx(
             values[n]
