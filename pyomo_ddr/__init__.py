@@ -1,3 +1,63 @@
-"""Decision-Driven Regularization for Pyomo."""
+"""Decision-Driven Regularization for Pyomo.
+
+Importing the package registers its transformations and its solver with Pyomo. The estimators and the
+optional modules load when they are first named.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from pyomo_ddr import metrics
+from pyomo_ddr.errors import DDRError, DDRWarning, InputError, MissingExtraError, SolveError
+from pyomo_ddr.policy import Policy
+from pyomo_ddr.problem.decisions import Decisions
+from pyomo_ddr.problem.problem import Problem
+
+# isort: split
+# The function `policy` takes the place of the module of that name, so it must be bound after that loads.
+from pyomo_ddr import transforms  # noqa: F401
+
+if TYPE_CHECKING:
+    from pyomo_ddr.comparison import compare
+    from pyomo_ddr.estimators.linear import DDRRegressor
+    from pyomo_ddr.estimators.search import DDRRegressorCV
+    from pyomo_ddr.estimators.tree import DDRTreeRegressor
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "DDRError",
+    "DDRRegressor",
+    "DDRRegressorCV",
+    "DDRTreeRegressor",
+    "DDRWarning",
+    "Decisions",
+    "InputError",
+    "MissingExtraError",
+    "Policy",
+    "Problem",
+    "SolveError",
+    "compare",
+    "metrics",
+]
+
+_LAZY_NAMES = (
+    ("DDRRegressor", "estimators.linear"),
+    ("DDRRegressorCV", "estimators.search"),
+    ("DDRTreeRegressor", "estimators.tree"),
+    ("compare", "comparison"),
+)
+# Kept out of __all__, so that a star import needs no extra.
+_LAZY_MODULES = ("datasets", "plots", "torch")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY_MODULES:
+        return _import_module(f"{__name__}.{name}")
+    if module := dict(_LAZY_NAMES).get(name):
+        return getattr(_import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *(name for name in _LAZY_MODULES if name in globals()), "__version__"})

@@ -9,6 +9,10 @@ class InputError(DDRError, ValueError):
     """A model, an array, an option or a file cannot be used as it is."""
 
 
+class FileError(InputError, OSError):
+    """The system refused to read or write a file."""
+
+
 class SolveError(DDRError, RuntimeError):
     """A solver stopped without an answer that can be trusted."""
 

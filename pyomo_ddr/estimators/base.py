@@ -1,0 +1,134 @@
+"""What every estimator does once it is fitted."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn import exceptions
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+
+from pyomo_ddr.errors import DDRWarning, InputError
+from pyomo_ddr.metrics import make_scorer
+from pyomo_ddr.policy import Policy
+from pyomo_ddr.predictors import Linear
+from pyomo_ddr.problem.batch import Array
+from pyomo_ddr.problem.decisions import Decisions
+from pyomo_ddr.problem.options import check_option
+
+
+class NotFittedError(InputError, exceptions.NotFittedError):
+    """An estimator was used before `fit`."""
+
+
+class DecisionEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A regressor whose ``fit(X, Z, known=None, sample_weight=None)`` ends in `_adopt`."""
+
+    # With metadata routing enabled, these follow their samples without a set_fit_request.
+    __metadata_request__fit: ClassVar = {"known": True, "sample_weight": True}
+    __metadata_request__score: ClassVar = {"known": True, "sample_weight": True}
+
+    policy_: Policy
+
+    def predict(self, X: Any) -> Array:
+        """Predict the parameters.
+
+        Parameters
+        ----------
+        X : array or frame
+            Features as in `fit`. A frame's columns are matched by name.
+
+        Returns
+        -------
+        ndarray of shape (N, d)
+            The predictions, in the order of `Problem.outputs`.
+        """
+        return self._policy().predict(X)
+
+    def decide(self, X: Any, known: Any = None) -> Decisions:
+        """Predict the parameters, and solve the problem with them.
+
+        Parameters
+        ----------
+        X : array or frame
+            Features as in `fit`.
+        known : dict, frame or array, optional
+            The samples' known parameters, as for `Problem.solve`.
+
+        Returns
+        -------
+        Decisions
+            The decisions, and their objective values at the predictions.
+        """
+        return self._policy().decide(X, known, n_jobs=getattr(self, "n_jobs", None))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, known: Any = None) -> float:
+        """Return minus the normalised regret, so that higher is better and 0 is best.
+
+        Parameters
+        ----------
+        X : array or frame
+            Features as in `fit`.
+        y : array or frame of shape (N, d)
+            The true outcomes ``Z``, under scikit-learn's name for them.
+        sample_weight : array of shape (N,), optional
+            The samples' weights.
+        known : dict, frame or array, optional
+            The samples' known parameters, as for `Problem.solve`.
+
+        Returns
+        -------
+        float
+            Minus `metrics.normalized_regret`.
+        """
+        scorer = make_scorer(self._policy().problem, n_jobs=getattr(self, "n_jobs", None))
+        return scorer(self, X, y, known, sample_weight)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted policy to a JSON file, which `Policy.load` reads.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        """
+        self._policy().save(path)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "policy_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.regressor_tags.poor_score = True  # the score is not R^2, and is never above 0
+        return tags
+
+    def _policy(self) -> Policy:
+        if not hasattr(self, "policy_"):
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit(X, Z) first.")
+        return self.policy_
+
+    def _checked(self, *names: str) -> dict[str, Any]:
+        """Return the named parameters, each checked."""
+        return {name: check_option(name, getattr(self, name)) for name in names}
+
+    def _adopt(self, policy: Policy) -> None:
+        """Set the fitted attributes that all estimators have, and warn if the solve stopped short."""
+        self.policy_, self.objective_, self.gap_ = policy, policy.objective, policy.gap
+        self.n_features_in_ = policy.predictor.sample_shape(0)[-1]
+        self.__dict__.pop("feature_names_in_", None)
+        if policy.feature_names is not None:
+            self.feature_names_in_ = np.array(policy.feature_names, dtype=object)
+        if isinstance(policy.predictor, Linear):
+            self.coef_, self.intercept_ = policy.coef, policy.intercept
+        if policy.status in ("time limit", "stalled"):
+            gap = "an unknown gap" if policy.gap is None else f"a relative gap of {policy.gap:.2g}"
+            remedy = "Raise time_limit" if policy.status == "time limit" else "Rescale the data or raise tol"
+            warnings.warn(
+                f"The fit stopped short of the optimum ({policy.status}), with {gap}. "
+                f"{remedy}, unless that gap will do.",
+                DDRWarning,
+                stacklevel=3,
+            )

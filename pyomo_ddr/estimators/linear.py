@@ -1,0 +1,258 @@
+"""Linear DDR as a scikit-learn regressor, which builds no Pyomo model."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from typing import Any, NamedTuple
+
+import joblib
+
+from pyomo_ddr.errors import DDRWarning, InputError
+from pyomo_ddr.estimators.base import DecisionEstimator
+from pyomo_ddr.policy import Policy
+from pyomo_ddr.predictors import Linear
+from pyomo_ddr.problem.inputs import Samples, read_training
+from pyomo_ddr.problem.options import check_form
+from pyomo_ddr.problem.problem import Problem
+from pyomo_ddr.solvers.loss import Loss
+from pyomo_ddr.solvers.search import fit_radius, fit_target
+from pyomo_ddr.solvers.training import Fit, Trainer
+
+
+class _Warm(NamedTuple):
+    """The last fit, and a digest of everything that its trainer was made from."""
+
+    digest: str
+    trainer: Trainer
+    fit: Fit
+
+
+class DDRRegressor(DecisionEstimator):
+    """A linear predictor trained with the decisions in view.
+
+    It minimises ``V(w) = L(w) - lam * s * v(w)``. ``L`` is the prediction loss, ``s`` is +1 for a model that
+    minimises and -1 for one that maximises, and ``v`` is the mean optimal value at the blend
+    ``mu * z + (1 - mu) * prediction``. The solve is exact, and ends on a certified gap.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem whose parameters are predicted.
+    form : {"ddr", "robust", "jero_like", "rddr", "spo+"}, default "ddr"
+        What sets the trade-off: `lam`; the radius `rho`; the target `tau` (``"rddr"`` is an alias of
+        ``"jero_like"``); or nothing, for exact SPO+. An option that the form does not use is refused.
+    lam : float or "auto", default "auto"
+        The weight of the valuation, at least 0. At 0 this is plain regression. ``"auto"`` is a first guess
+        from the data's scale; `DDRRegressorCV` chooses by held-out decisions.
+    mu : float, optional
+        The share of the true outcomes in the blend, below 1. By default 0.75, and 0 for ``"jero_like"``.
+    anchor : bool, default False
+        Measure the valuation from the true decisions. With ``mu=-1`` this adds `lam` times the SPO+ loss.
+    rho : float, optional
+        For ``"robust"``: how far the loss may rise above its least value.
+    tau : float, optional
+        For ``"jero_like"``: the valuation to reach, in the objective's units.
+    loss : {"squared", "absolute", "huber", None}, default "squared"
+        The prediction loss, summed over the outputs and averaged over the samples.
+    l1, l2 : float, default 0
+        The lasso and ridge penalties. Intercepts are not penalised.
+    delta : float or "auto", default "auto"
+        Where the Huber loss turns linear. ``"auto"`` takes it from the least-squares residuals.
+    fit_intercept : bool, default True
+        Whether to fit intercepts.
+    integers : {"exact", "relax"}, default "exact"
+        Train on the integer programme, or on its relaxation. Decisions are integer either way.
+    tol : float, default 1e-8
+        The relative gap at which to stop.
+    time_limit : float, optional
+        Seconds after which to stop, and warn with the gap that is left.
+    warm_start : bool, default False
+        Start from the last fit if only `form`, `lam`, `mu`, `anchor`, `rho` or `tau` changed since. This
+        keeps a copy of the training data in memory.
+    n_jobs : int, optional
+        The number of joblib workers for the samples' programmes.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (d, p), or (q,) for per-item features
+        The weights. Where features are collinear, they are those of least norm.
+    intercept_ : ndarray of shape (d,), or float for per-item features
+        The intercepts.
+    objective_ : float
+        V at the weights.
+    gap_ : float
+        The certified relative gap.
+    lam_, mu_ : float
+        The values that were used, or for the other forms the `lam` that gives the same weights.
+    policy_ : Policy
+        The trained policy.
+    n_features_in_ : int
+        p or q.
+    feature_names_in_ : ndarray of str
+        The columns of X, if it was a frame.
+
+    Examples
+    --------
+    >>> from pyomo_ddr import Problem
+    >>> from pyomo_ddr.datasets import shortest_path_model
+    >>> model = shortest_path_model(2)
+    >>> X, Z = [[0.0], [1.0], [2.0]], [[1, 2, 1, 2], [2, 2, 2, 2], [3, 2, 3, 2]]
+    >>> fitted = DDRRegressor(Problem(model, predicted=model.cost), lam=0.8).fit(X, Z)
+    >>> fitted.decide([[0.2]]).load(model)
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        form: str = "ddr",
+        lam: float | str = "auto",
+        mu: float | None = None,
+        anchor: bool = False,
+        rho: float | None = None,
+        tau: float | None = None,
+        loss: str | None = "squared",
+        l1: float = 0.0,
+        l2: float = 0.0,
+        delta: float | str = "auto",
+        fit_intercept: bool = True,
+        integers: str = "exact",
+        tol: float = 1e-8,
+        time_limit: float | None = None,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.problem = problem
+        self.form = form
+        self.lam = lam
+        self.mu = mu
+        self.anchor = anchor
+        self.rho = rho
+        self.tau = tau
+        self.loss = loss
+        self.l1 = l1
+        self.l2 = l2
+        self.delta = delta
+        self.fit_intercept = fit_intercept
+        self.integers = integers
+        self.tol = tol
+        self.time_limit = time_limit
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any, known: Any = None, sample_weight: Any = None) -> DDRRegressor:
+        """Train the weights.
+
+        Parameters
+        ----------
+        X : array or frame of shape (N, p), or array of shape (N, d, q)
+            Features for each sample; or for each sample and output, with weights that all outputs share.
+        y : array or frame of shape (N, d)
+            The outcomes ``Z``, under scikit-learn's name for them. A frame's columns are matched by label.
+        known : dict, frame or array, optional
+            N rows of values for each known Param, by its name; or one table of them all, which
+            scikit-learn's cross-validation can split.
+        sample_weight : array of shape (N,), optional
+            A weight of 2 counts as a repeated sample.
+
+        Returns
+        -------
+        DDRRegressor
+            This estimator.
+
+        Raises
+        ------
+        InputError
+            If an option or the data cannot be used, or the training problem is unbounded.
+
+        Warns
+        -----
+        DDRWarning
+            If the solve stops short, or `rho` has saturated.
+        """
+        form, options = self._options()
+        samples = read_training(self.problem, X, y, known=known, sample_weight=sample_weight)
+        digest, trainer, start = self._trainer(samples, options)
+        fit = _solve(trainer, form, options, start)
+        if options["warm_start"]:
+            self._warm = _Warm(digest, trainer, fit)
+        self.lam_, self.mu_ = fit.lam, fit.mu
+        self._adopt(linear_policy(self.problem, samples, trainer, fit, form=form, anchor=options["anchor"]))
+        if fit.saturated:
+            message = (
+                "rho has saturated: a larger one changes no decision, and the weights and lam are not unique."
+            )
+            warnings.warn(message, DDRWarning, stacklevel=2)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_warm"}
+
+    def _options(self) -> tuple[str, dict[str, Any]]:
+        """Return the form, and every option checked, with the form's own values filled in."""
+        if isinstance(self.form, str) and self.form in ("sp", "jero"):
+            raise InputError(
+                f"form={self.form!r} trains for given new features. Use transform(..., at=) for it."
+            )
+        defaults = dict(DDRRegressor.__init__.__kwdefaults__ or {})
+        values = {name: getattr(self, name) for name in defaults if name != "form"}
+        changed = {name: value for name, value in values.items() if not _is_default(value, defaults[name])}
+        form, given = check_form(self.form, **changed)
+        options = defaults | {"mu": 0.0 if form == "jero_like" else 0.75} | given
+        if form == "spo+":
+            options.update(loss=None, lam=1.0, mu=-1.0, anchor=True)
+        return form, options
+
+    def _trainer(self, samples: Samples, options: dict[str, Any]) -> tuple[str, Trainer, Fit | None]:
+        """Return a digest of the training problem, its trainer, and a fit to start from."""
+        settings = {
+            "loss": Loss(options["loss"], options["l1"], options["l2"], options["delta"]),
+            "fit_intercept": options["fit_intercept"],
+            "relax": options["integers"] == "relax",
+            "n_jobs": options["n_jobs"],
+        }
+        warm, digest = self.__dict__.pop("_warm", None), ""
+        if options["warm_start"]:
+            samples = copy.deepcopy(samples)  # the user may overwrite their arrays between fits
+            digest = joblib.hash((samples, settings))
+            if warm is not None and warm.digest == digest:
+                return warm
+        return digest, Trainer(samples.batch, samples.X, samples.Z, weight=samples.weight, **settings), None
+
+
+def linear_policy(
+    problem: Problem, samples: Samples, trainer: Trainer, fit: Fit, *, anchor: bool, form: str = "ddr"
+) -> Policy:
+    """Return the policy of a fit, with the `rho` and `tau` of the equivalent forms where it has any."""
+    has_equivalents = not anchor and trainer.loss.kind is not None
+    return Policy(
+        problem,
+        Linear(fit.coef, fit.intercept),
+        feature_names=samples.feature_names,
+        form=form,
+        objective=fit.objective,
+        lam=fit.lam,
+        mu=fit.mu,
+        rho=max(fit.loss - trainer.least_loss, 0.0) if has_equivalents else None,
+        tau=fit.valuation if has_equivalents else None,
+        anchor=anchor,
+        gap=fit.gap,
+        status=fit.status,
+    )
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return value is default or (type(value) is type(default) and value == default)
+
+
+def _solve(trainer: Trainer, form: str, options: dict[str, Any], start: Fit | None) -> Fit:
+    lam, mu, anchor = options["lam"], options["mu"], options["anchor"]
+    limits = {"tol": options["tol"], "time_limit": options["time_limit"]}
+    if form == "robust":
+        return fit_radius(trainer, options["rho"], mu, **limits)
+    if form == "jero_like":
+        return fit_target(trainer, options["tau"], mu, **limits)
+    return trainer.fit(
+        trainer.auto_lam(mu, anchor) if lam == "auto" else lam, mu, anchor, start=start, **limits
+    )

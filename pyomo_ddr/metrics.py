@@ -1,0 +1,261 @@
+"""How good the decisions are that predictions lead to.
+
+The metrics take predictions from any source. Outcomes and predictions are arrays or frames of shape (N, d),
+read as `Problem.solve` reads them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddr import scoring
+from pyomo_ddr.problem.batch import Array, Batch
+from pyomo_ddr.problem.inputs import programme_of, read_aligned
+from pyomo_ddr.problem.options import check_flag, check_option
+from pyomo_ddr.problem.oracle import decide
+from pyomo_ddr.problem.problem import Problem
+
+__all__ = ["discordance", "head_to_head", "make_scorer", "normalized_regret", "regret", "regret_reduction"]
+
+
+def regret(
+    problem: Problem,
+    Z_true: Any,
+    Z_pred: Any,
+    known: Any = None,
+    *,
+    pessimistic: bool = False,
+    n_jobs: int | None = None,
+) -> Array:
+    """Return what each sample loses by deciding on the prediction instead of the truth.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to decide.
+    Z_true, Z_pred : array or frame of shape (N, d)
+        The outcomes, and their predictions.
+    known : dict, frame or array, optional
+        The samples' known parameters, as for `Problem.solve`.
+    pessimistic : bool, default False
+        Where several decisions are optimal for a prediction, judge the one that turns out worst, so that a
+        constant prediction cannot look good by luck. By default the one that `Policy.decide` takes is judged.
+    n_jobs : int, optional
+        The number of joblib workers.
+
+    Returns
+    -------
+    ndarray of shape (N,)
+        The regrets, in the objective's units. None is below 0.
+    """
+    (true, predicted), batch, _ = read_aligned(problem, {"Z_true": Z_true, "Z_pred": Z_pred}, known=known)
+    return _regrets(batch, true, [predicted], pessimistic, n_jobs)[0][0]
+
+
+def normalized_regret(
+    problem: Problem,
+    Z_true: Any,
+    Z_pred: Any,
+    known: Any = None,
+    *,
+    sample_weight: Any = None,
+    pessimistic: bool = False,
+    n_jobs: int | None = None,
+) -> float:
+    """Return ``sum(regret) / sum(abs(optimal value))``.
+
+    Parameters
+    ----------
+    problem, Z_true, Z_pred, known, pessimistic, n_jobs
+        As for `regret`.
+    sample_weight : array of shape (N,), optional
+        The samples' weights in both sums.
+
+    Returns
+    -------
+    float
+        A fraction: 0.05 is 5%.
+
+    Raises
+    ------
+    InputError
+        If there is regret while every optimal value is 0.
+    """
+    tables = {"Z_true": Z_true, "Z_pred": Z_pred}
+    (true, predicted), batch, weight = read_aligned(problem, tables, known=known, sample_weight=sample_weight)
+    (regrets,), best = _regrets(batch, true, [predicted], pessimistic, n_jobs)
+    return scoring.normalised(regrets, batch.objective(best, true), weight)
+
+
+def regret_reduction(
+    problem: Problem,
+    Z_true: Any,
+    Z_pred: Any,
+    Z_baseline: Any,
+    known: Any = None,
+    *,
+    sample_weight: Any = None,
+    pessimistic: bool = False,
+    n_jobs: int | None = None,
+) -> float:
+    """Return the share of a baseline's mean regret that the predictions avoid.
+
+    Parameters
+    ----------
+    problem, Z_true, Z_pred, known, pessimistic, n_jobs
+        As for `regret`.
+    Z_baseline : array or frame of shape (N, d)
+        The baseline's predictions.
+    sample_weight : array of shape (N,), optional
+        The samples' weights in the means.
+
+    Returns
+    -------
+    float
+        A fraction of at most 1, positive if `Z_pred` decides better. Against a baseline without regret it
+        is 0 if `Z_pred` has none either, and otherwise minus infinity.
+    """
+    tables = {"Z_true": Z_true, "Z_pred": Z_pred, "Z_baseline": Z_baseline}
+    (true, *rivals), batch, weight = read_aligned(problem, tables, known=known, sample_weight=sample_weight)
+    (ours, theirs), _ = _regrets(batch, true, rivals, pessimistic, n_jobs)
+    return scoring.reduction(ours, theirs, weight)
+
+
+def discordance(
+    problem: Problem,
+    Z_pred: Any,
+    Z_baseline: Any,
+    known: Any = None,
+    *,
+    sample_weight: Any = None,
+    n_jobs: int | None = None,
+) -> float:
+    """Return the share of samples for which two predictions lead to different decisions.
+
+    Parameters
+    ----------
+    problem, known, n_jobs
+        As for `regret`.
+    Z_pred, Z_baseline : array or frame of shape (N, d)
+        The two predictions.
+    sample_weight : array of shape (N,), optional
+        The samples' weights in the share.
+
+    Returns
+    -------
+    float
+        A fraction from 0 to 1.
+    """
+    tables = {"Z_pred": Z_pred, "Z_baseline": Z_baseline}
+    rivals, batch, weight = read_aligned(problem, tables, known=known, sample_weight=sample_weight)
+    return float(np.average(scoring.differ(*_decisions(batch, rivals, n_jobs)), weights=weight))
+
+
+def head_to_head(
+    problem: Problem,
+    Z_true: Any,
+    Z_pred: Any,
+    Z_baseline: Any,
+    known: Any = None,
+    *,
+    sample_weight: Any = None,
+    n_jobs: int | None = None,
+) -> float:
+    """Return how often the predictions beat a baseline, among the samples where their decisions differ.
+
+    Parameters
+    ----------
+    problem, Z_true, Z_pred, known, n_jobs
+        As for `regret`.
+    Z_baseline : array or frame of shape (N, d)
+        The baseline's predictions.
+    sample_weight : array of shape (N,), optional
+        The samples' weights in the share.
+
+    Returns
+    -------
+    float
+        A fraction from 0 to 1, and 0.5 if the decisions never differ. Different decisions of equal cost are
+        a win for neither side.
+    """
+    tables = {"Z_true": Z_true, "Z_pred": Z_pred, "Z_baseline": Z_baseline}
+    (true, *rivals), batch, weight = read_aligned(problem, tables, known=known, sample_weight=sample_weight)
+    ours, theirs = _decisions(batch, rivals, n_jobs)
+    return scoring.win_share(batch, true, ours, theirs, weight)
+
+
+def make_scorer(
+    problem: Problem, *, normalize: bool = True, pessimistic: bool = False, n_jobs: int | None = None
+) -> Callable[..., float]:
+    """Return a scikit-learn scorer that judges any regressor by its decisions.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to decide.
+    normalize : bool, default True
+        Score by minus `normalized_regret`; if False, by minus the mean `regret`.
+    pessimistic, n_jobs
+        As for `regret`.
+
+    Returns
+    -------
+    callable
+        ``scorer(estimator, X, Z, known=None, sample_weight=None)``, for ``scoring=``. Higher is better. With
+        scikit-learn's metadata routing enabled, it asks for ``known`` and ``sample_weight``.
+    """
+    programme_of(problem)
+    flags = check_flag("normalize", normalize), check_option("pessimistic", pessimistic)
+    return _Scorer(problem, *flags, check_option("n_jobs", n_jobs))
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    problem: Problem
+    normalize: bool
+    pessimistic: bool
+    n_jobs: int | None
+
+    def __call__(self, estimator: Any, X: Any, Z: Any, known: Any = None, sample_weight: Any = None) -> float:
+        tables = {"Z": Z, "the prediction": estimator.predict(X)}
+        (true, predicted), batch, weight = read_aligned(
+            self.problem, tables, known=known, sample_weight=sample_weight, features=X
+        )
+        (regrets,), best = _regrets(batch, true, [predicted], self.pessimistic, self.n_jobs)
+        if self.normalize:
+            return -scoring.normalised(regrets, batch.objective(best, true), weight)
+        return -float(np.average(regrets, weights=weight))
+
+    def get_metadata_routing(self) -> Any:
+        # Only scikit-learn calls this, so it is loaded by then.
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        request = MetadataRequest(owner="make_scorer")
+        for name in ("known", "sample_weight"):
+            request.score.add_request(param=name, alias=True)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        # GridSearchCV asks this of a scorer when metadata routing is off.
+        return True
+
+
+def _decisions(
+    batch: Batch, tables: list[Array], n_jobs: int | None, against: Array | None = None
+) -> list[Array]:
+    return [decide(batch, Z, against=against, n_jobs=check_option("n_jobs", n_jobs)) for Z in tables]
+
+
+def _regrets(
+    batch: Batch, true: Array, predictions: list[Array], pessimistic: bool, n_jobs: int | None
+) -> tuple[list[Array], Array]:
+    """Return the regrets of each table of predictions, and the best decisions."""
+    against = true if check_option("pessimistic", pessimistic) else None
+    (best,) = _decisions(batch, [true], n_jobs)
+    return [
+        scoring.regret_of(batch, true, Y, best) for Y in _decisions(batch, predictions, n_jobs, against)
+    ], best

@@ -1,0 +1,264 @@
+"""The one place where samples are checked against a problem."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, Protocol
+
+import numpy as np
+
+from pyomo_ddr.errors import InputError
+from pyomo_ddr.problem.batch import Array, Batch, Selection
+from pyomo_ddr.problem.labels import Label, Parameter, listing, match_features, match_labels
+from pyomo_ddr.problem.oracle import check_feasible
+from pyomo_ddr.problem.programme import Programme
+from pyomo_ddr.problem.tables import Table, check_same_rows, read_table
+
+_THROUGH_SKLEARN = (
+    "scikit-learn's GridSearchCV and cross_val_score split known= with the samples only if it is one "
+    "frame or "
+    "array, and pass it on to scoring only after sklearn.set_config(enable_metadata_routing=True)."
+)
+
+
+class Compiled(Protocol):
+    """What the checks need of a `Problem`."""
+
+    @property
+    def programme(self) -> Programme:
+        """The compiled block."""
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Checked training data: X of shape (N, p) or (N, d, q), Z of shape (N, d), and their programmes."""
+
+    X: Array
+    Z: Array
+    batch: Batch
+    weight: Array | None
+    feature_names: tuple[str, ...] | None
+
+    def take(self, positions: Selection) -> Samples:
+        """Select samples, each with its known parameters and its weight."""
+        weight = None if self.weight is None else self.weight[positions]
+        return replace(
+            self, X=self.X[positions], Z=self.Z[positions], batch=self.batch.take(positions), weight=weight
+        )
+
+
+def read_training(
+    problem: Compiled, X: Any, Z: Any, *, known: Any = None, sample_weight: Any = None, feasible: bool = False
+) -> Samples:
+    """Check training data.
+
+    An infeasible sample is refused here if `feasible` is set, and otherwise by the oracle's first pass.
+    """
+    programme = programme_of(problem)
+    features = read_table(X, "X")
+    if features.values.ndim == 1:
+        features = features.as_one_column()
+    shape, d = features.values.shape, len(programme.outputs)
+    if len(shape) not in (2, 3) or (len(shape) == 3 and shape[1] != d):
+        raise InputError(f"X has shape {shape}, and needs (N, features), or (N, {d}, features) if per item.")
+    outcomes = _outcomes(programme, Z, "Z")
+    batch, weight = _companions(programme, [features, outcomes], known, sample_weight)
+    if feasible and not programme.shared_region:
+        check_feasible(batch)
+    names = None if features.columns is None else tuple(map(str, features.columns))
+    return Samples(features.values, outcomes.values, batch, weight, names)
+
+
+def read_features(
+    X: Any, *, feature_names: Sequence[str] | None, shape: tuple[int, ...], name: str = "X"
+) -> Array:
+    """Check new features against those of training, where one sample had `shape`: (p,) or (d, q)."""
+    return _features(X, feature_names, shape, name).values
+
+
+def read_new_samples(
+    problem: Compiled,
+    X: Any,
+    known: Any,
+    *,
+    feature_names: Sequence[str] | None,
+    shape: tuple[int, ...],
+    name: str = "X",
+) -> tuple[Array, Batch]:
+    """Check new features together with their known parameters."""
+    features = _features(X, feature_names, shape, name)
+    return features.values, _companions(programme_of(problem), [features], known, None)[0]
+
+
+def read_outcomes(problem: Compiled, Z: Any, name: str = "Z") -> Array:
+    """Check values of the predicted Params, and return them with shape (N, d)."""
+    return _outcomes(programme_of(problem), Z, name).values
+
+
+def read_aligned(
+    problem: Compiled,
+    outcomes: Mapping[str, Any],
+    *,
+    known: Any = None,
+    sample_weight: Any = None,
+    features: Any = None,
+) -> tuple[list[Array], Batch, Array | None]:
+    """Check several named tables of outcomes for the same samples; return them, the batch and the weights.
+
+    Of `features`, which may be anything that an estimator takes, only a frame's row labels are checked.
+    """
+    programme = programme_of(problem)
+    tables = [_outcomes(programme, values, name) for name, values in outcomes.items()]
+    beside = (
+        [Table("X", np.broadcast_to(0.0, features.shape), None, features.index)]
+        if hasattr(features, "iloc") and features.ndim == 2
+        else []
+    )
+    return [table.values for table in tables], *_companions(programme, beside + tables, known, sample_weight)
+
+
+def read_known(problem: Compiled, known: Any, size: int) -> Batch:
+    """Check the known parameters of `size` samples, and return their programmes."""
+    return _companions(programme_of(problem), [Table("the data", np.empty((size, 0)))], known, None)[0]
+
+
+def programme_of(problem: Any) -> Programme:
+    """Return a problem's programme, or refuse what is not a `Problem`."""
+    programme = getattr(problem, "programme", None)
+    if not isinstance(programme, Programme):
+        raise InputError(
+            f"Expected a Problem, not {type(problem).__name__}. "
+            "Make one with Problem(model, predicted=model.param)."
+        )
+    return programme
+
+
+def _features(X: Any, names: Sequence[str] | None, shape: tuple[int, ...], name: str) -> Table:
+    table, shape = read_table(X, name), tuple(shape)
+    given = table.values.shape
+    if len(given) == 1 and len(shape) == 1:
+        is_row = shape != (1,) or _names_columns(table, names or ())
+        table = table.as_one_row() if is_row else table.as_one_column()
+    if names is not None and table.columns is not None and table.values.ndim == 2 and len(shape) == 1:
+        table = table._replace(values=table.values.take(match_features(table.columns, names, name), axis=1))
+    if table.values.shape[1:] != shape or not given:
+        needed = ", ".join(map(str, shape))
+        raise InputError(f"{name} has shape {given}, and needs (N, {needed}) as in training.")
+    return table
+
+
+def _names_columns(vector: Table, names: Sequence[str]) -> bool:
+    return vector.rows is not None and len(vector.rows) == 1 and [str(vector.rows[0])] == list(names)
+
+
+def _outcomes(programme: Programme, Z: Any, name: str) -> Table:
+    return _by_label(read_table(Z, name), programme.outputs)
+
+
+def _by_label(table: Table, labels: Sequence[Label]) -> Table:
+    """Return a table with one column for each label, in their order."""
+    given = table.values.shape
+    if len(given) == 1:
+        # A series' name says little: one column cannot be in the wrong order.
+        table = table.as_one_column()._replace(columns=None) if len(labels) == 1 else table.as_one_row()
+    elif len(given) > 2 and _is_grid(labels, given[1:]):
+        table = table._replace(values=table.values.reshape(given[0], -1))
+    if table.columns is not None and (len(given) == 2 or given == (len(labels),)):
+        order = match_labels(table.columns, labels, table.name)
+        table = table._replace(values=table.values.take(order, axis=1))
+    if table.values.shape[1:] != (len(labels),):
+        raise InputError(
+            f"{table.name} has shape {given}, and needs (N, {len(labels)}): a row for each sample, and a "
+            f"column for each of {listing(label.name for label in labels)}."
+        )
+    return table
+
+
+def _is_grid(labels: Sequence[Label], shape: tuple[int, ...]) -> bool:
+    """Tell whether the labels are those of one Param over a product of sets with these sizes."""
+    indices = [label.index for label in labels]
+    if any(len(index) != len(shape) for index in indices):
+        return False
+    axes = [list(dict.fromkeys(values)) for values in zip(*indices, strict=True)]
+    sizes = tuple(map(len, axes))
+    return sizes == shape and np.prod(sizes) == len(labels) and list(product(*axes)) == indices
+
+
+def _companions(
+    programme: Programme, tables: list[Table], known: Any, sample_weight: Any
+) -> tuple[Batch, Array | None]:
+    """Read the known parameters and the weights of the samples in `tables`."""
+    check_same_rows(tables)
+    size = len(tables[0].values)
+    parameters = _known(programme.known, known, size)
+    weights = [] if sample_weight is None else [_weights(sample_weight, size)]
+    for table in parameters.values():
+        if len(table.values) != size:
+            raise InputError(
+                f"{table.name} has shape {table.values.shape}, and needs a row for each of the {size} "
+                "samples. " + _THROUGH_SKLEARN
+            )
+    check_same_rows([*tables, *parameters.values(), *weights])
+    batch = programme.batch({name: table.values for name, table in parameters.items()}, size)
+    return batch, weights[0].values if weights else None
+
+
+def _known(parameters: Sequence[Parameter], known: Any, size: int) -> dict[str, Table]:
+    names = [parameter.name for parameter in parameters]
+    if known is None or isinstance(known, Mapping):
+        given = _by_name(known or {}, names)
+        tables = {name: read_table(given[name], f"known[{name!r}]") for name in names}
+        for name, labels in parameters:
+            if tables[name].values.ndim == 0 and len(labels) == 1:
+                tables[name] = tables[name]._replace(values=np.full(size, tables[name].values))
+        return {name: _by_label(tables[name], labels) for name, labels in parameters}
+    if not parameters:
+        raise InputError(
+            "known= was given, but the problem has no known Params. List them in Problem(known=)."
+        )
+    whole = _by_label(read_table(known, "known"), [label for each in parameters for label in each.labels])
+    parts = np.split(whole.values, np.cumsum([len(each.labels) for each in parameters])[:-1], axis=1)
+    return {name: whole._replace(values=part) for name, part in zip(names, parts, strict=True)}
+
+
+def _by_name(known: Mapping[Any, Any], names: Sequence[str]) -> dict[str, Any]:
+    """Key the values by the Params' full names; a local name will do where only one Param has it."""
+    given: dict[str, Any] = {}
+    for key, values in known.items():
+        text = str(getattr(key, "name", key))
+        local = [
+            name for name in names if text in (name.rpartition(".")[2], name.rpartition(".")[2].strip("'"))
+        ]
+        matches = [text] if text in names else local
+        if len(matches) != 1:
+            raise InputError(
+                f"known= has the key {text!r}, and the problem's known Params are: "
+                f"{listing(names) or 'none'}. "
+                "Use one of those names, or list the Param in Problem(known=)."
+            )
+        if matches[0] in given:
+            raise InputError(f"known= gives {matches[0]!r} twice. Keep one of its keys.")
+        given[matches[0]] = values
+    missing = [name for name in names if name not in given]
+    if missing:
+        raise InputError(
+            f"The known Param {listing(missing)} has no values. Pass known={{{missing[0]!r}: array}}, with a "
+            "row for each sample." + ("" if known else " " + _THROUGH_SKLEARN)
+        )
+    return given
+
+
+def _weights(sample_weight: Any, size: int) -> Table:
+    table = read_table(sample_weight, "sample_weight")
+    weight = np.full(size, table.values) if table.values.ndim == 0 else table.values
+    if weight.shape != (size,):
+        raise InputError(f"sample_weight has shape {weight.shape}, and needs ({size},): one for each sample.")
+    if weight.min() < 0:
+        raise InputError(
+            f"sample_weight is negative in row {np.argmax(weight < 0)}. Use weights of at least 0."
+        )
+    if not weight.any():
+        raise InputError("Every sample_weight is zero. Give at least one sample a positive weight.")
+    return table._replace(values=weight)

@@ -1,0 +1,141 @@
+"""The names of a model's parts, and the matching of a frame's columns to them."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_ddr.errors import DDRWarning, InputError
+
+
+class Label(NamedTuple):
+    """One member of a Pyomo component: the component's name, the index, and the full name."""
+
+    component: str
+    index: tuple[Any, ...]  # type: ignore[assignment]
+    name: str
+
+
+class Parameter(NamedTuple):
+    """A predicted or known Param: its name, and its members in index order."""
+
+    name: str
+    labels: tuple[Label, ...]
+
+
+def plain(value: Any) -> Any:
+    """Return an index value as one that JSON holds: itself if it can be, and otherwise its text."""
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    if value is None or type(value) in (int, str, bool) or (type(value) is float and np.isfinite(value)):
+        return value
+    return str(value)
+
+
+def listing(items: Iterable[Any], most: int = 6) -> str:
+    """Quote the first few items, for a message."""
+    shown = [repr(item if isinstance(item, tuple) else plain(item)) for item in items]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def match_labels(columns: Sequence[Any], labels: Sequence[Label], what: str) -> list[int]:
+    """Return, for each of a Param's labels, the position of its column."""
+    names = [label.name for label in labels]
+    found = _find(columns, [_spellings(label) for label in labels])
+    if any(found):
+        return _order(columns, found, names, what)
+    if len(columns) != len(labels):
+        raise InputError(
+            f"{what} has {len(columns)} columns ({listing(columns)}), and needs {len(labels)}: "
+            f"one for each of {listing(names)}."
+        )
+    return _by_position(columns, names, what)
+
+
+def match_features(columns: Sequence[Any], names: Sequence[str], what: str) -> list[int]:
+    """Return, for each feature seen in training, the position of its column."""
+    if [str(column) for column in columns] == list(names):
+        return list(range(len(names)))
+    found = _find([str(column) for column in columns], [{name} for name in names])
+    unnamed = all(column in (place, f"column_{place}") for place, column in enumerate(columns))
+    if unnamed and not any(found) and len(columns) == len(names):
+        return _by_position(columns, names, what)
+    return _order(columns, found, names, what)
+
+
+def _by_position(columns: Sequence[Any], names: Sequence[str], what: str) -> list[int]:
+    warnings.warn(
+        f"No column of {what} ({listing(columns)}) matches {listing(names)}, so they are taken by position. "
+        "Rename them, or pass an array, to say that this is meant.",
+        DDRWarning,
+        stacklevel=2,
+    )
+    return list(range(len(names)))
+
+
+def _order(columns: Sequence[Any], found: list[set[int]], names: Sequence[str], what: str) -> list[int]:
+    advice = "Rename the columns, or pass an array to take them by position."
+    for column, targets in zip(columns, found, strict=True):
+        if len(targets) > 1:
+            choices = listing(names[target] for target in sorted(targets))
+            raise InputError(f"Column {listing([column])} of {what} matches each of {choices}. {advice}")
+    counts = Counter(target for targets in found for target in targets)
+    for target, count in counts.items():
+        if count > 1:
+            twins = listing(column for column, each in zip(columns, found, strict=True) if target in each)
+            raise InputError(f"{what} has more than one column for {names[target]!r}: {twins}. {advice}")
+    missing = [name for target, name in enumerate(names) if target not in counts]
+    extra = [column for column, targets in zip(columns, found, strict=True) if not targets]
+    if missing or extra:
+        faults = [f"there is no column for {listing(missing)}"] if missing else []
+        faults += [f"nothing is called {listing(extra)}"] if extra else []
+        raise InputError(f"The columns of {what} do not all match: {', and '.join(faults)}. {advice}")
+    return np.argsort([min(targets) for targets in found]).tolist()
+
+
+def _find(columns: Sequence[Any], spellings: Sequence[set[Any]]) -> list[set[int]]:
+    """Return the targets that each column may mean, by the strictest reading that finds any."""
+    readings: tuple[Callable[[Any], Any], ...] = (_exact, _text, _loose)
+    found: list[set[int]] = [set() for _ in columns]
+    for reading in readings:
+        if all(found):
+            break
+        targets: dict[Any, set[int]] = {}
+        for target, choices in enumerate(spellings):
+            for choice in choices:
+                targets.setdefault(reading(choice), set()).add(target)
+        found = [old or targets.get(reading(new), set()) for old, new in zip(found, columns, strict=True)]
+    return found
+
+
+def _spellings(label: Label) -> set[Any]:
+    components = {label.component, label.component.rpartition(".")[2]}
+    if not label.index:
+        return components | {component.strip("'") for component in components}
+    index = label.index if len(label.index) > 1 else label.index[0]
+    inside = ",".join(map(str, label.index))
+    return (
+        {index, label.name}
+        | {f"{component}[{inside}]" for component in components}
+        | {(component, *label.index) for component in components}
+    )
+
+
+def _exact(label: Any) -> Any:
+    return tuple(map(plain, label)) if isinstance(label, tuple) else plain(label)
+
+
+def _text(label: Any) -> str:
+    return str(_exact(label)).strip()
+
+
+def _loose(label: Any) -> tuple[Any, ...]:
+    """Ignore case, spaces, quotes, the kind of bracket, and the spelling of numbers and of midnight."""
+    text = re.sub(r"np\.\w+\(|[ T]00:00:00$", "", _text(label)).casefold()
+    words = re.split(r"[,()\[\]]", re.sub(r"[\s'\"\ufeff]", "", text))
+    return tuple(float(word) if re.fullmatch(r"-?\d+(\.\d*)?", word) else word for word in words if word)
