@@ -15,8 +15,12 @@ from scipy.linalg import null_space, orth
 TOLERANCE = 1e-9
 
 
-class Unbounded(Exception):
+class NoOptimum(Exception):
     """The training problem has no finite minimum."""
+
+
+class Unbounded(NoOptimum):
+    """V falls without limit."""
 
 
 class Unsolved(Exception):
@@ -239,6 +243,8 @@ class _Programme:
                 return np.array(solution.x)
         if solution.status == clarabel.SolverStatus.DualInfeasible:
             raise Unbounded
+        if solution.status == clarabel.SolverStatus.PrimalInfeasible:
+            raise NoOptimum
         raise Unsolved(solution.status)
 
 

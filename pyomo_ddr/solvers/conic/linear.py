@@ -52,7 +52,7 @@ def _status(highs: highspy.Highs) -> Status:
 def _run(problem: ConicProblem, control: Control, **options: str) -> ConicSolution:
     highs = highspy.Highs()
     feasibility = max(control.tol / 10, 1e-10)
-    settings = {
+    settings: dict[str, Any] = {
         "output_flag": control.tee,
         "time_limit": control.seconds_left,
         "primal_feasibility_tolerance": feasibility,

@@ -150,14 +150,14 @@ class _Standard:
 
         cost, magnitudes = self.problem.cost, abs(self.G)
         curved = self.hessian @ x
-        primal = _relative(self.G @ x + s - self.h, magnitudes @ abs(x) + abs(self.h))
-        dual = _relative(
-            curved + cost + self.G.T @ z, abs(self.hessian) @ abs(x) + abs(cost) + magnitudes.T @ abs(z)
-        )
+        infeasibility, gradient = self.G @ x + s - self.h, curved + cost + self.G.T @ z
+        primal = _relative(infeasibility, magnitudes @ abs(x) + abs(self.h))
+        dual = _relative(gradient, abs(self.hessian) @ abs(x) + abs(cost) + magnitudes.T @ abs(z))
         objective = float(x @ curved / 2 + cost @ x + self.problem.constant)
         bound = float(-x @ curved / 2 - self.h @ z + self.problem.constant)
-        terms = 1 + self.problem.terms(x)
-        error = max(primal, dual, abs(objective - bound) / max(abs(objective), CANCELLATION * terms))
+        # The residuals' effects on the two objectives may cancel, so they are counted by their sizes.
+        doubt = max(abs(objective - bound), abs(gradient) @ abs(x), abs(infeasibility) @ abs(z))
+        error = max(primal, dual, doubt / max(abs(objective), CANCELLATION * (1 + self.problem.terms(x))))
 
         ends = np.cumsum([self.sides.shape[0], *(turn.shape[0] for turn in self.turns)])
         side_duals, *cone_duals = np.split(z, ends[:-1])

@@ -100,7 +100,7 @@ def read_model(model: Any) -> Reading:
     check_block(model)
     check_kinds(model)
     has_objective = any(True for _ in model.component_data_objects(pyo.Objective, active=True))
-    objective = the_objective(model) if has_objective else None
+    objective: Any = the_objective(model) if has_objective else None
     columns = _Columns()
     with PauseGC():
         goal = _Polynomial(0.0, [], []) if objective is None else columns.read(objective.expr, objective)
@@ -163,8 +163,8 @@ def _interval(component: Any) -> tuple[float, float]:
 def _bounds(variable: Any) -> tuple[float, float]:
     if not (variable.is_continuous() or variable.is_integer()):
         raise InputError(
-            f"The domain of '{variable.name}' is neither an interval nor a range of integers. Model its values "
-            "with binary variables."
+            f"The domain of '{variable.name}' is neither an interval nor a range of integers. Model its "
+            "values with binary variables."
         )
     return _interval(variable)
 

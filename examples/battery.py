@@ -1,0 +1,64 @@
+"""Trade a battery on tomorrow's electricity prices, with a forecast that is trained for that job."""
+
+import pyomo.environ as pyo
+from price_data import PJM_SOURCE, from_command_line, read_battery
+from sklearn.linear_model import LinearRegression
+
+import pyomo_ddr as ddr
+
+
+def battery_model():
+    m = pyo.ConcreteModel()
+    m.hours = pyo.RangeSet(0, 23)
+    m.price = pyo.Param(m.hours, mutable=True)
+    m.buy = pyo.Var(m.hours, bounds=(0, 0.5))
+    m.sell = pyo.Var(m.hours, bounds=(0, 0.2))
+    m.level = pyo.Var(m.hours, bounds=(0, 1))
+
+    @m.Constraint(m.hours)
+    def balance(m, t):
+        return m.level[t] == (m.level[t - 1] if t > 0 else 0.5) + 0.9 * m.buy[t] - m.sell[t]
+
+    m.closing = pyo.Constraint(expr=m.level[23] == 0.5)
+    m.profit = pyo.Objective(
+        expr=sum(m.price[t] * (m.sell[t] - m.buy[t]) for t in m.hours), sense=pyo.maximize
+    )
+    return m
+
+
+def main(task):
+    m = battery_model()
+    problem = ddr.Problem(m, predicted=m.price)
+    X, Z = task.X_train, task.Z_train
+
+    # The paper's method, as a Pyomo model that you could print or edit before solving it.
+    X_year, Z_year = X[:365], Z[:365]
+    training = ddr.transform(m, X_year, Z_year, predicted=m.price, lam=0.8, mu=0.75)
+    pyo.assert_optimal_termination(pyo.SolverFactory("ddr").solve(training))
+    paper = ddr.policy(training)
+
+    # The same family of methods, with its settings chosen on held-out training days.
+    tuned = ddr.DDRRegressorCV(problem).fit(X, Z)
+
+    def report(name, forecaster):
+        regret = ddr.metrics.normalized_regret(problem, task.Z_test, forecaster.predict(task.X_test))
+        print(f"  {name:<52}{regret:7.2%}")
+
+    print(f"Profit lost against perfect foresight (regret), over {len(task.Z_test)} test days")
+    print(f"Trained on the first {len(X_year)} days:")
+    report("least squares", LinearRegression().fit(X_year, Z_year))
+    report(f"DDR, lam = 0.8, mu = 0.75 (V = {paper.objective:.3f})", paper)
+    print(f"Trained on all {len(X)} days:")
+    report("least squares", LinearRegression().fit(X, Z))
+    report("DDR, tuned", tuned)
+
+    tuned.decide(task.X_test[:1]).load(m)
+    forecast, prices = tuned.predict(task.X_test[:1])[0], task.Z_test[0]
+    print(f"\nSchedule for {task.test_days[0]}\n hour  forecast    price    buy   sell  level")
+    for t in m.hours:
+        amounts = "".join(f"{abs(amount[t].value):7.2f}" for amount in (m.buy, m.sell, m.level))
+        print(f"{t:02}:00 {forecast[t]:9.2f} {prices[t]:8.2f}{amounts}")
+
+
+if __name__ == "__main__":
+    main(from_command_line(read_battery, __doc__, PJM_SOURCE))

@@ -1,0 +1,113 @@
+"""Turn two public files of electricity prices into forecasting tasks, each split in time order."""
+
+import argparse
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from timed_table import DataError, read_days
+
+PJM_SOURCE = """\
+PJM day-ahead prices, load forecasts and temperatures, collected by Donti, Amos and Kolter (Apache-2.0):
+battery_storage/storage_data.csv in https://github.com/locuslab/e2e-model-learning"""
+ICON_SOURCE = """\
+Irish prices from the ICON challenge of Simonis, O'Sullivan, Mehta, Hurley and De Cauwer (CSPLib problem
+59), as kept in https://github.com/JayMan91/aaai_predit_then_optimize (MIT)"""
+PJM_COLUMNS = ["da_price", "load_forecast", "temp_dca"]
+ICON_FEATURES = [
+    "HolidayFlag",
+    "DayOfWeek",
+    "WeekOfYear",
+    "Month",
+    "ForecastWindProduction",
+    "SystemLoadEA",
+    "SMPEA",
+]
+LONGEST_FILLED_GAP = 12
+FEWEST_DAYS = 10
+
+
+@dataclass
+class Task:
+    """Features, standardised on the training days, and prices."""
+
+    X_train: np.ndarray
+    Z_train: np.ndarray
+    X_test: np.ndarray
+    Z_test: np.ndarray
+    test_days: list
+    feature_names: list
+
+
+def read_battery(path):
+    """Ten features for each day, and its 24 prices. The first 80% of the days are for training."""
+    days, hourly = read_days(path, PJM_COLUMNS, periods=24)
+    _check_length(days)
+    for end in (0, -1):
+        if np.isnan(hourly[end, end]).all():
+            warnings.warn(f"{days.pop(end)} is cut short, and is left out", stacklevel=2)
+            hourly = np.delete(hourly, end, axis=0)
+    price, load, temperature = (_filled(hourly[..., j], name, days) for j, name in enumerate(PJM_COLUMNS))
+    yesterday, days = price[:-1], days[1:]
+    season = 2 * np.pi * np.array([day.timetuple().tm_yday for day in days]) / 365
+    features = {
+        "yesterday's mean price": yesterday.mean(axis=1),
+        "yesterday's price at 07:00": yesterday[:, 7],
+        "yesterday's price at 17:00": yesterday[:, 17],
+        "mean load forecast": load[1:].mean(axis=1),
+        "load forecast at 07:00": load[1:, 7],
+        "load forecast at 17:00": load[1:, 17],
+        "mean temperature": temperature[1:].mean(axis=1),
+        "weekend": [day.weekday() >= 5 for day in days],
+        "sine of season": np.sin(season),
+        "cosine of season": np.cos(season),
+    }
+    return _split(np.column_stack(list(features.values())), price[1:], days, list(features), share=0.8)
+
+
+def read_half_hours(path):
+    """Seven features and a price for each half-hour of each complete day. The first 70% are for training."""
+    days, values = read_days(path, [*ICON_FEATURES, "SMPEP2"], periods=48)
+    complete = ~np.isnan(values).any(axis=(1, 2))
+    if not complete.all():
+        warnings.warn(f"days left out for blank cells or missing rows: {np.sum(~complete)}", stacklevel=2)
+    days = [day for day, kept in zip(days, complete, strict=True) if kept]
+    _check_length(days)
+    return _split(values[complete, :, :-1], values[complete, :, -1], days, ICON_FEATURES, share=0.7)
+
+
+def from_command_line(read, description, source):
+    """Read the file that the command line names, or exit with the reason why it cannot be read."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("path", help=source)
+    path = parser.parse_args().path
+    try:
+        return read(path)
+    except DataError as error:
+        parser.exit(1, f"{path}: {error}.\nThis example reads {source}\n")
+
+
+def _check_length(days):
+    if len(days) < FEWEST_DAYS:
+        raise DataError(f"it has {len(days)} usable days, and at least {FEWEST_DAYS} are needed")
+
+
+def _filled(values, name, days):
+    """Fill short gaps by linear interpolation; a long one would be invented data."""
+    hours = np.arange(values.size)
+    present = hours[~np.isnan(values.ravel())]
+    edges = np.concatenate([[-1], present, [values.size]])
+    gaps = np.diff(edges) - 1
+    if gaps.max() > LONGEST_FILLED_GAP:
+        day = days[(edges[gaps.argmax()] + 1) // 24]
+        raise DataError(
+            f"{name} is missing for {gaps.max()} hours from {day}; at most {LONGEST_FILLED_GAP} are filled"
+        )
+    return np.interp(hours, present, values.ravel()[present]).reshape(values.shape)
+
+
+def _split(X, Z, days, names, share):
+    cut = int(share * len(days))
+    training = X[:cut].reshape(-1, len(names))
+    X = (X - training.mean(axis=0)) / np.where(np.ptp(training, axis=0) > 0, training.std(axis=0), 1)
+    return Task(X[:cut], Z[:cut], X[cut:], Z[cut:], days[cut:], names)
