@@ -1,0 +1,248 @@
+"""Which method solves a task, and when to give it up for the next.
+
+Screening holds each sample at its vertex, and solves exactly over the few that want another. When many
+do, the interior-point method takes whole copies of the LP. The general solver comes last. Whichever
+proposes the weights, the same certificate judges them.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_ddr.problem.batch import Array
+from pyomo_ddr.solvers.blocks import Block
+from pyomo_ddr.solvers.copies import Copies
+from pyomo_ddr.solvers.cuts import Cuts
+from pyomo_ddr.solvers.fallback import solve_generally, suits_general_solver
+from pyomo_ddr.solvers.interior import Saddle, find_saddle
+from pyomo_ddr.solvers.task import Proposal, Task, Verdict
+from pyomo_ddr.solvers.valuation import Sweep
+
+# The weights' error is about the square root of the gap, so the methods aim well below the tolerance.
+_AIM = 1e-2
+_MAX_ROUNDS = 1_000
+_STALLED_ROUNDS = 4
+_MANY_CHANGE = 0.35
+_LARGEST_COPIES_ORDER = 6_000
+# Where the loss is flat, a pull towards the best weights so far keeps each step finite.
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-12
+# Weights this many times as large as Z, with V still falling, mean that V has no minimum.
+_RUNAWAY = 1e6
+DEBUG = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The best verdict, and what a later solve can start from.
+
+    `status` is "optimal", "time limit", "stalled", "unbounded" (V has no minimum) or "infinite" (no
+    weights keep every sample bounded).
+    """
+
+    verdict: Verdict
+    status: str
+    method: str
+    cuts: Cuts | None
+
+
+class Strategy:
+    """One solve of a task."""
+
+    def __init__(self, task: Task, tol: float, deadline: float, tick: Callable[[], object]) -> None:
+        self.task, self.tol, self.deadline, self.tick = task, tol, deadline, tick
+        self.valuation, self.fidelity = task.valuation, task.fidelity
+
+    def run(self, start: Outcome | None) -> Outcome:
+        """Solve, starting from an earlier outcome on the same data if there is one."""
+        task = self.task
+        self._begin(start)
+        spent = 0.0
+        if task.lam and (self.fidelity.loss.kind is None or (start and start.method == "interior point")):
+            spent = np.inf
+        if not self._copies_pay(spent, 0.0):
+            self._screen(may_switch=True)
+        if self._open() and np.isfinite(self._copies_work()):
+            self._solve_copies()
+        if self._open() and suits_general_solver(task):
+            self._solve_generally()
+        if self._open() and self.method != "screening":
+            self._screen(may_switch=False)
+        status = "optimal" if self.best.relative_gap <= self.tol else self.trouble
+        status = status or ("time limit" if self._late() else "stalled")
+        return Outcome(self.best, status, self.best_method, self.best_cuts)
+
+    def _begin(self, start: Outcome | None) -> None:
+        task, valuation, fidelity = self.task, self.valuation, self.fidelity
+        theta = np.zeros(fidelity.design.shape) if start is None else start.verdict.proposal.theta
+        sweep = self._sweep(theta)
+        points = valuation.feasible_points(sweep)
+        self.cuts = start.cuts if start is not None and start.cuts is not None else Cuts.at(points)
+        self._add(sweep)
+        if task.anchor is not None and not (fidelity.strong and np.isfinite(self._copies_work())):
+            # The anchor's own cut keeps each sample's term from going below zero.
+            valuation.remember(task.anchor)
+            new = np.flatnonzero((task.anchor != self.cuts.reference).any(axis=1) & (task.weight > 0))
+            self.cuts = self.cuts.added(new, task.anchor, np.zeros(len(points), dtype=bool))
+        self.first = task.judge(Proposal(theta, points, [box.start for box in fidelity.boxes]), sweep)
+        self.best, self.lowest, self.best_cuts = self.first, self.first, self.cuts
+        self.method = self.best_method = "screening"
+        self.trouble: str | None = None
+        exposure = np.sqrt(valuation.share @ (valuation.batch.exposure(points) ** 2).mean(axis=1)) or 1.0
+        slope = fidelity.slope + task.lam * (1 - task.mu) * exposure + fidelity.loss.l1
+        self.unit_damping = 0.0 if fidelity.strong else (slope or 1.0) / fidelity.size
+
+    def _screen(self, *, may_switch: bool) -> None:
+        task = self.task
+        self.method, spent, stalled = "screening", 0.0, 0
+        damping = _FIRST_DAMPING if task.lam else _LEAST_DAMPING
+        for _ in range(_MAX_ROUNDS):
+            previous = self.best.gap
+            proposal = self._settle_cheaply(damping)
+            verdict = self._judge(proposal, self._sweep(proposal.theta))
+            changed = self._add(verdict.sweep)
+            if DEBUG:
+                print(
+                    f"round {_} cuts {len(self.cuts.owner)} new {changed} gap {verdict.relative_gap:.1e} grad {verdict.gradient_gap / verdict.scale:.1e} V {verdict.objective} damp {damping:.0e}"
+                )
+            exact = not changed and verdict.gradient_gap <= self._target()
+            done = verdict.gap <= self._target() or (exact and verdict.relative_gap <= self.tol)
+            stalled = stalled + 1 if not changed and not verdict.gap < 0.5 * previous else 0
+            if done or self.trouble or self._late():
+                return
+            if stalled >= _STALLED_ROUNDS and (self.fidelity.strong or damping == _LEAST_DAMPING):
+                return
+            if verdict.gradient_gap > 0.1 * verdict.gap or not changed:
+                damping = max(damping * 1e-2, _LEAST_DAMPING)
+            spent += self._round_work()
+            if may_switch and self._copies_pay(spent, changed / len(task.weight)):
+                return
+
+    def _settle_cheaply(self, damping: float) -> Proposal:
+        """Solve over the cuts, and for MILPs add the cuts that cost less than a pass over all samples."""
+        valuation = self.valuation
+        proposal = self._solve_cuts(damping)
+        while valuation.oracle.integer and self.task.lam and not self._late():
+            blend = valuation.blend_at(proposal.theta, self.task.mu)
+            enough = max(self._target(), 0.01 * self.best.gap if np.isfinite(self.best.gap) else 0.0)
+            if not (valuation.shares_points and self._add(valuation.guess(blend), enough)):
+                break
+            proposal = self._solve_cuts(damping)
+        return proposal
+
+    def _solve_cuts(self, damping: float) -> Proposal:
+        cuts = self.cuts
+        mixtures = [cuts.block(self.task)] if len(cuts.owner) else []
+        saddle = self._find_saddle(mixtures, cuts.reference, self.lowest.proposal.theta, damping, 1e-2)
+        shares = saddle.x[0][: len(cuts.owner)] if mixtures else np.zeros(0)
+        self.cuts = cuts.aged(shares, 3 if self.fidelity.strong else np.inf)
+        return self._proposal(saddle, cuts.mixed(shares), len(mixtures))
+
+    def _solve_copies(self) -> None:
+        task, valuation = self.task, self.valuation
+        assert valuation.form is not None
+        self.method, live = "interior point", np.flatnonzero(task.weight > 0)
+        y = (self.first.proposal.y if task.anchor is None else task.anchor).copy()
+        weight = task.weight[live]
+        cost = weight[:, None] * task.origin_cost[live]
+        block = Copies(
+            valuation.form, live, valuation.design.take(live), (1 - task.mu) * weight, cost, y[live]
+        )
+        y[live] = block.decisions(np.zeros(block.cost.shape))
+        saddle = self._find_saddle([block], y, self.first.proposal.theta, _LEAST_DAMPING, 1.0)
+        y[live] = block.decisions(saddle.x[0])
+        proposal = self._proposal(saddle, y, 1)
+        self._add(self._judge(proposal, self._sweep(proposal.theta)).sweep)
+
+    def _solve_generally(self) -> None:
+        self.method = "general solver"
+        time_limit = self.deadline - time.monotonic() if np.isfinite(self.deadline) else None
+        status, proposal = solve_generally(self.task, time_limit)
+        if status == "infeasible" and not self.fidelity.strong:
+            self.trouble = "unbounded"
+        elif status == "unbounded" and not np.isfinite(self.lowest.objective):
+            self.trouble = "infinite"
+        elif proposal is not None:
+            self._add(self._judge(proposal, self._sweep(proposal.theta)).sweep)
+
+    def _find_saddle(
+        self, blocks: list[Block], y: Array, centre: Array, damping: float, share: float
+    ) -> Saddle:
+        quadratic = self.task.quadratic(y, centre, damping * self.unit_damping)
+        blocks = [*blocks, *self.fidelity.boxes]
+        return find_saddle(quadratic, blocks, centre, share * self._target(), self.deadline, self.tick)
+
+    def _proposal(self, saddle: Saddle, y: Array, own_blocks: int) -> Proposal:
+        boxes = saddle.x[own_blocks:]
+        return Proposal(self.fidelity.sparsified(saddle.theta, boxes), y, boxes, saddle.infeasibility)
+
+    def _sweep(self, theta: Array) -> Sweep:
+        self.tick()
+        return self.valuation.sweep(self.valuation.blend_at(theta, self.task.mu))
+
+    def _add(self, sweep: Sweep, enough: float = 0.0) -> int:
+        """Add the sweep's new cuts if they are worth more than `enough` together, and count them."""
+        gain = self.cuts.improvements(sweep)
+        new = np.flatnonzero((gain > 0) & (self.task.weight > 0))
+        if self.task.weight[new] @ gain[new] <= enough:
+            return 0
+        self.cuts = self.cuts.added(new, sweep.y, sweep.unbounded)
+        return len(new)
+
+    def _judge(self, proposal: Proposal, sweep: Sweep) -> Verdict:
+        verdict = self.task.judge(proposal, sweep)
+        if verdict.objective < self.lowest.objective:
+            self.lowest = verdict
+            far = _RUNAWAY * self.fidelity.reach / min(1.0, 1 - self.task.mu)
+            runaway = (
+                not self.fidelity.strong and self.task.anchor is None and np.linalg.norm(proposal.theta) > far
+            )
+            if runaway and verdict.relative_gap > self.tol:
+                self.trouble, self.best = "unbounded", verdict
+        if verdict.gap <= self.best.gap and not self.trouble:
+            self.best, self.best_method, self.best_cuts = verdict, self.method, self.cuts
+        return verdict
+
+    def _target(self) -> float:
+        return _AIM * self.tol * self.lowest.scale
+
+    def _late(self) -> bool:
+        return time.monotonic() > self.deadline
+
+    def _open(self) -> bool:
+        return not (self.best.relative_gap <= self.tol or self.trouble or self._late())
+
+    # Work is counted in rough nanoseconds from sizes alone, so that the choice is the same in every run.
+
+    def _copies_pay(self, spent: float, changed: float) -> bool:
+        """Switch once screening has cost as much as copies would, or at once if it looks set to."""
+        work = self._copies_work()
+        ahead = 20 * self._round_work() if changed > _MANY_CHANGE else 0.0
+        return bool(np.isfinite(work) and spent + ahead >= work)
+
+    def _copies_work(self) -> float:
+        form, (groups, k) = self.valuation.form if self.task.lam else None, self.fidelity.design.shape
+        if form is None:
+            return np.inf
+        rank = min(form.exposure.shape[0], max(1, len(form.moving) - form.height))
+        order = k * (groups if self.fidelity.boxes else min(rank, groups))
+        if order > _LARGEST_COPIES_ORDER:
+            return np.inf
+        flops = rank**2 * (len(form.moving) + form.height) + order**2 / 2
+        each = 200 * len(form.moving) + 10 * rank * form.height + flops / 10
+        return 20 * (
+            self.valuation.batch.size * each + order**3 / 60 + self._box_work() + 1e5 * (5 + form.height)
+        )
+
+    def _round_work(self) -> float:
+        batch, count = self.valuation.batch, len(self.cuts.owner)
+        order = int(np.prod(self.fidelity.design.shape))
+        newton = min(count**3 / 3, count * order**2 + order**3 / 3) / 20 + 50 * count * batch.M.shape[0]
+        return 500 * batch.size * len(batch.variables) + 12 * (newton + self._box_work() + 5e5)
+
+    def _box_work(self) -> float:
+        k = self.fidelity.design.shape[1]
+        return sum(box.cost.size for box in self.fidelity.boxes) * (200 + k**2 / 10)

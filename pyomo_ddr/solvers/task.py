@@ -1,0 +1,123 @@
+"""One training problem: its value at any weights, and a certificate of how near they are to the best."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_ddr.problem.batch import Array, row_dot
+from pyomo_ddr.solvers.fidelity import Fidelity
+from pyomo_ddr.solvers.interior import Quadratic
+from pyomo_ddr.solvers.valuation import Sweep, Valuation
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Weights, with a decision for each sample and the multipliers of the loss's boxes."""
+
+    theta: Array
+    y: Array
+    boxes: list[Array]
+    infeasibility: float = 0.0
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A proposal's V, and its duality gap in V's units. `gradient_gap` is the part due to the weights."""
+
+    proposal: Proposal
+    sweep: Sweep
+    loss: float
+    objective: float
+    gap: float
+    gradient_gap: float
+    scale: float
+
+    @property
+    def relative_gap(self) -> float:
+        """The gap as a share of the size of V's two terms."""
+        return self.gap / self.scale if self.gap else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Minimise ``L - lam s v``, or with `anchor` decisions ``L + lam s mean(obj(anchor; b) - opt(b))``."""
+
+    fidelity: Fidelity
+    valuation: Valuation
+    lam: float
+    mu: float
+    anchor: Array | None
+
+    @cached_property
+    def weight(self) -> Array:
+        """What each sample's optimum counts for in V."""
+        return self.lam * self.valuation.share
+
+    @cached_property
+    def origin_cost(self) -> Array:
+        """Each sample's costs at the least-squares weights."""
+        return self.valuation.batch.cost(self.valuation.blend(self.valuation.origin, self.mu))
+
+    def pull(self, y: Array) -> Array:
+        """Return minus the gradient of V's smooth part at the origin, with the decisions held at `y`."""
+        batch = self.valuation.batch
+        exposure = batch.exposure(y) if self.anchor is None else batch.sense * batch.M.times(y - self.anchor)
+        return self.fidelity.pull + self.valuation.design.adjoint(
+            exposure * ((1 - self.mu) * self.weight[:, None])
+        )
+
+    def quadratic(self, y: Array, centre: Array, damping: float) -> Quadratic:
+        """Return V's smooth part with the decisions held at `y`, plus a pull of `damping` towards `centre`."""
+        fidelity = self.fidelity
+        hessian = fidelity.hessian + damping * np.eye(len(fidelity.hessian))
+        return Quadratic(
+            hessian, self.pull(y) + damping * centre, fidelity.strong, fidelity.reach, fidelity.excess
+        )
+
+    def decision_term(self, sweep: Sweep) -> float:
+        """Return V less L."""
+        valuation = self.valuation
+        if not self.lam:
+            return 0.0
+        if not valuation.is_finite(sweep):
+            return np.inf
+        if self.anchor is None:
+            return -self.lam * valuation.batch.sense * valuation.value(sweep)
+        return float(self.weight @ np.maximum(row_dot(sweep.cost, self.anchor - sweep.y), 0.0))
+
+    def scale(self, loss: float, sweep: Sweep) -> float:
+        """Return the size of V's two terms, which may cancel in V itself, with a floor for rounding."""
+        valuation, fidelity = self.valuation, self.fidelity
+        y = np.where(sweep.unbounded[:, None], 0.0, sweep.y)
+        turnover = valuation.turnover(y, sweep.blend)
+        if self.anchor is None:
+            # The objective's constant moves no weight, so it must not loosen the tolerance either.
+            term = float(self.weight @ (valuation.batch.objective(y, sweep.blend) - valuation.batch.k))
+        else:
+            term = float(self.weight @ row_dot(sweep.cost, self.anchor - y))
+            turnover = max(turnover, self._anchor_turnover)
+        floor = 1e-3 * self.lam * turnover + 1e-5 * fidelity.slope * fidelity.reach * bool(fidelity.boxes)
+        return max(loss + abs(term), floor) or (self.lam + fidelity.slope) * fidelity.reach or 1.0
+
+    def judge(self, proposal: Proposal, sweep: Sweep) -> Verdict:
+        """Return V at the proposal's weights, and its distance from the dual value of its decisions."""
+        fidelity, theta = self.fidelity, proposal.theta
+        loss = max(fidelity.at_origin + fidelity.change(theta), 0.0)
+        gradient, gap = theta @ fidelity.hessian - self.pull(proposal.y), proposal.infeasibility
+        for box, x in zip(fidelity.boxes, proposal.boxes, strict=True):
+            x = np.clip(x, -1.0, 1.0)
+            gradient -= box.adjoint(x)
+            gap += box.gap(theta, x)
+        objective = loss + self.decision_term(sweep)
+        gap += float(self.weight @ np.abs(row_dot(sweep.cost, proposal.y - sweep.y)))
+        gradient_gap = fidelity.excess(gradient, theta)
+        gap = gap + gradient_gap if np.isfinite(objective) else np.inf
+        return Verdict(proposal, sweep, loss, objective, gap, gradient_gap, self.scale(loss, sweep))
+
+    @cached_property
+    def _anchor_turnover(self) -> float:
+        assert self.anchor is not None and self.valuation.Z is not None
+        return self.valuation.turnover(self.anchor, self.valuation.Z)
