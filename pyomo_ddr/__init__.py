@@ -15,7 +15,12 @@ from pyomo_ddr.problem.problem import Problem
 
 # isort: split
 # The function `policy` takes the place of the module of that name, so it must be bound after that loads.
-from pyomo_ddr import transforms  # noqa: F401
+from pyomo_ddr.transforms.conversion import convert
+from pyomo_ddr.transforms.emission import multipliers, transform
+from pyomo_ddr.transforms.equivalence import EquivalenceReport, bisect_target, check_equivalence
+from pyomo_ddr.transforms.policies import policy
+from pyomo_ddr.transforms.solving import add_cuts
+from pyomo_ddr.transforms.theory import confidence_radius, regret_bound, target_range
 
 if TYPE_CHECKING:
     from pyomo_ddr.comparison import compare
@@ -32,13 +37,24 @@ __all__ = [
     "DDRTreeRegressor",
     "DDRWarning",
     "Decisions",
+    "EquivalenceReport",
     "InputError",
     "MissingExtraError",
     "Policy",
     "Problem",
     "SolveError",
+    "add_cuts",
+    "bisect_target",
+    "check_equivalence",
     "compare",
+    "confidence_radius",
+    "convert",
     "metrics",
+    "multipliers",
+    "policy",
+    "regret_bound",
+    "target_range",
+    "transform",
 ]
 
 _LAZY_NAMES = (

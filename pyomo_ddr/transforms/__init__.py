@@ -1,1 +1,3 @@
-"""Writes Pyomo: the training models, their plugins, and the solver plugin."""
+"""The layer that writes Pyomo models. Importing it registers the transformations and the solver."""
+
+from pyomo_ddr.transforms import plugins, solver  # noqa: F401

@@ -1,0 +1,238 @@
+"""The transformations ``ddr.regularize``, ``ddr.robust`` and ``ddr.jero_like``.
+
+They attach a form to a prediction model that the user wrote, by the same code as `transform`.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.config import ConfigDict, ConfigValue
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.transformation import Transformation, TransformationFactory
+
+from pyomo_ddr.errors import DDRError, InputError
+from pyomo_ddr.problem.batch import Array
+from pyomo_ddr.problem.inputs import read_aligned
+from pyomo_ddr.problem.labels import listing, plain
+from pyomo_ddr.problem.options import check_form, check_number, check_option
+from pyomo_ddr.solvers.training import Trainer
+from pyomo_ddr.transforms.components import Column, read
+from pyomo_ddr.transforms.cuts import Cuts
+from pyomo_ddr.transforms.edits import snapshot
+from pyomo_ddr.transforms.emission import default_mu
+from pyomo_ddr.transforms.forms import (
+    as_problem,
+    attach_in_weights,
+    check_emitted_size,
+    check_samples,
+    check_target,
+    start_record,
+)
+from pyomo_ddr.transforms.general import solve_general
+from pyomo_ddr.transforms.record import Record
+from pyomo_ddr.transforms.scratch import active_objective, keeping_values, settle_unused, variables_of
+from pyomo_ddr.transforms.solving import Run, solve
+from pyomo_ddr.transforms.task import LEVELS, Form, Task
+
+
+def _config(name: str, **own: str) -> ConfigDict:
+    shared = {
+        "problem": "The decision model: a block, with `predicted`, or a Problem.",
+        "predicted": "The decision model's mutable Params that are predicted.",
+        "predictions": "The Expression or Var of predictions, indexed by sample and then by output.",
+        "Z": "The observed outcomes, with a row for each sample.",
+        "mu": "The share of the observed outcome in the blend.",
+        "known": "A row of values for each sample, by the name of the known Param.",
+        "sample_weight": "The samples' weights in the valuation. Your loss should use the same.",
+        "integers": "'exact' (the default) or 'relax'.",
+    }
+    config = ConfigDict(name)
+    for option, description in (shared | own).items():
+        config.declare(option, ConfigValue(description=description))
+    return config
+
+
+class _FormPlugin(Transformation):
+    """What the three transformations share. The model's one active objective is taken as the loss."""
+
+    CONFIG: ClassVar[ConfigDict]
+    form: ClassVar[str]
+
+    def _apply_to(self, model: BlockData, **options: Any) -> None:
+        given = {name: value for name, value in options.items() if value is not None}
+        self._check_options(model, given)
+        task, predictions = _read_task(model, given), given["predictions"]
+        columns = _prediction_columns(model, predictions, task)
+        loss = active_objective(model)
+        if loss.sense != pyo.minimize:
+            raise InputError(f"The objective {loss.name} is taken as the loss, so it must be minimised.")
+        check_emitted_size(task)
+        trainer = task.trainer()
+        check_samples(task, trainer)
+        form, least_loss = self._settle_form(model, columns, task, given)
+
+        with PauseGC():
+            record = start_record(model, task, form)
+            record.predictions = columns
+            record.block.loss = record.loss = pyo.Expression(expr=loss.expr)
+            loss.deactivate()
+            attach_in_weights(record, trainer, least_loss)
+            record.emitted = snapshot(model)
+        if isinstance(record.dual, Cuts):
+            _seed_cuts(record, record.dual, trainer)
+
+    def _check_options(self, model: BlockData, given: dict[str, Any]) -> None:
+        for name in given:
+            if name not in self.CONFIG:
+                raise InputError(
+                    f"{self.CONFIG.name()} does not use {name}. It takes {', '.join(self.CONFIG)}."
+                )
+        for name in ("problem", "predictions", "Z"):
+            if name not in given:
+                raise InputError(f"The option {name} is missing. {self.CONFIG.get(name)._description}")
+        levels = {name: given[name] for name in ("lam", "mu", "anchor", "rho", "tau") if name in given}
+        given.update(check_form(self.form, **levels)[1])
+        if not model.is_constructed():
+            raise InputError("The prediction model is abstract. Call create_instance() first.")
+        if hasattr(model, "ddr"):
+            raise InputError(
+                "The model already has a component named 'ddr'. Rename it, or use convert to change "
+                "the form of "
+                "a training model."
+            )
+
+    def _settle_form(
+        self, model: BlockData, columns: list[Column], task: Task, given: dict[str, Any]
+    ) -> tuple[Form, float | None]:
+        """Return the form and the least loss, solving the prediction model alone where that is needed."""
+        mu, anchor = given.get("mu", default_mu(self.form)), given.get("anchor", False)
+        level = given.get(LEVELS[self.form], "auto")
+        least_loss = check_number("least_loss", given.get("least_loss"), words=(None,))
+        needed = level == "auto" or (self.form == "robust" and least_loss is None)
+        fitted = _least_loss_fit(model, columns) if needed or self.form == "jero_like" else None
+        if needed and fitted is None:
+            raise InputError(
+                "The prediction model alone could not be solved as a convex LP or QP. "
+                + ("Pass a number as lam." if level == "auto" else "Solve it yourself, and pass least_loss=.")
+            )
+        if fitted is not None:
+            least_loss, predictions = fitted
+            # A linear model with these predictions as its one feature has them at weight 1.
+            stand_in = replace(task, X=predictions[:, :, None], fit_intercept=False).trainer()
+            if level == "auto":
+                ratio = least_loss / stand_in.least_loss if min(least_loss, stand_in.least_loss) > 0 else 1.0
+                level = float(ratio * stand_in.auto_lam(mu, anchor))
+            elif self.form == "jero_like":
+                best, sense = stand_in.evaluate(np.ones(1), 0.0, 0.0, mu).valuation, task.batch.sense
+                if abs(level - best) > 1e-6 * abs(best):
+                    check_target(level, sense, best, sense * math.inf)
+        return Form(self.form, level, mu, anchor), least_loss
+
+
+def _read_task(model: BlockData, given: dict[str, Any]) -> Task:
+    block, known = given["problem"], given.get("known")
+    if isinstance(block, BlockData) and block.model() is model.model():
+        raise InputError("The decision model is part of the prediction model. Keep them as two models.")
+    problem = as_problem(block, given.get("predicted"), known)
+    (Z,), batch, weight = read_aligned(
+        problem, {"Z": given["Z"]}, known=known, sample_weight=given.get("sample_weight")
+    )
+    relax = check_option("integers", given.get("integers", "exact")) == "relax"
+    return Task(problem, batch, np.empty((len(Z), 0)), Z, weight, relax, linear=False).detached()
+
+
+def _prediction_columns(model: BlockData, predictions: Any, task: Task) -> list[Column]:
+    """Sort the user's predictions by output, and then by sample in the order of their index."""
+    if getattr(predictions, "ctype", None) not in (pyo.Expression, pyo.Var) or not predictions.is_indexed():
+        raise InputError("predictions must be an Expression or a Var, indexed by sample and then by output.")
+    if predictions.model() is not model.model():
+        raise InputError(f"predictions={predictions.name} belongs to another model. Pass this model's own.")
+    by_output: dict[tuple[Any, ...], dict[Any, Any]] = {}
+    for index, entry in predictions.items():
+        sample, *output = index if isinstance(index, tuple) else (index,)
+        by_output.setdefault(tuple(map(plain, output)), {})[sample] = entry
+
+    (size, count), wanted = task.Z.shape, task.output_indices()
+    samples = list(next(iter(by_output.values()), ()))
+    if (
+        len(by_output) != count
+        or len(samples) != size
+        or any(list(by) != samples for by in by_output.values())
+    ):
+        raise InputError(
+            f"{predictions.name} has {len(predictions)} entries for {len(samples)} samples, and Z has shape "
+            f"{task.Z.shape}. It needs one for each sample and output, with the sample as its first index."
+        )
+    positions = [(j,) for j in range(count)]
+    for order in (wanted, positions, *([list(by_output)] if count == 1 else [])):
+        if set(order) == set(by_output):
+            return [list(by_output[output].values()) for output in order]
+    raise InputError(
+        f"The outputs of {predictions.name} are {listing(by_output)}. Index them as the predicted Params are "
+        f"({listing(wanted)}), or by their position from 0."
+    )
+
+
+def _least_loss_fit(model: BlockData, columns: list[Column]) -> tuple[float, Array] | None:
+    try:
+        outcome = solve_general(model, tol=1e-9)
+    except DDRError:
+        return None
+    if outcome.status != "optimal":
+        return None
+    variables = variables_of(model)
+    with keeping_values(variables):
+        outcome.load()
+        settle_unused(variables)
+        return outcome.objective, read(columns)
+
+
+def _seed_cuts(record: Record, cuts: Cuts, trainer: Trainer) -> None:
+    """Start from the decisions that were best in hindsight, and add the cuts that the optimum needs."""
+    size = record.task.batch.size
+    with record.growing(set()):
+        cuts.add(np.arange(size), trainer.true_decisions, np.zeros(size, dtype=bool))
+    with keeping_values(variables_of(record.model)):
+        try:
+            solve(record.model, Run())
+        except InputError:
+            # Not convex: the user's own solver and `add_cuts` find the rest, and `policy` checks them.
+            return
+
+
+@TransformationFactory.register("ddr.regularize", doc="Add the decision-driven regulariser to a loss.")
+class Regularize(_FormPlugin):
+    """Minimise ``L(w) - lam s v(w)``."""
+
+    form = "ddr"
+    CONFIG = _config(
+        "ddr.regularize",
+        lam="The weight of the valuation, or 'auto' (the default).",
+        anchor="Measure the valuation from the decisions that were best in hindsight.",
+    )
+
+
+@TransformationFactory.register("ddr.robust", doc="Find the worst-case weights within rho of the least loss.")
+class Robust(_FormPlugin):
+    """Maximise ``s v(w)`` subject to ``L(w) - L(w0) <= rho``."""
+
+    form = "robust"
+    CONFIG = _config(
+        "ddr.robust",
+        rho="How far the loss may exceed the least loss.",
+        least_loss="The least loss, for a prediction model that is not a convex LP or QP.",
+    )
+
+
+@TransformationFactory.register("ddr.jero_like", doc="Find the weights of least loss whose valuation is tau.")
+class JeroLike(_FormPlugin):
+    """Minimise ``L(w)`` subject to ``s v(w) >= s tau``."""
+
+    form = "jero_like"
+    CONFIG = _config("ddr.jero_like", tau="The target of the valuation.")

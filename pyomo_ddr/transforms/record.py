@@ -1,0 +1,138 @@
+"""What an emitted model remembers about itself. It lives on the block ``ddr``, as ``record``."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+
+from pyomo_ddr.errors import InputError
+from pyomo_ddr.problem.batch import Array
+from pyomo_ddr.problem.options import check_number
+from pyomo_ddr.transforms.components import Column, add_named, read
+from pyomo_ddr.transforms.cuts import Cuts
+from pyomo_ddr.transforms.decisions import DecisionCopy
+from pyomo_ddr.transforms.dual import Dual
+from pyomo_ddr.transforms.edits import Snapshot, changes, name_in, state
+from pyomo_ddr.transforms.linear import LinearModel
+from pyomo_ddr.transforms.task import Form, Task
+
+
+@dataclass
+class Solved:
+    """How a solve ended, with what it learned beyond the variables' values.
+
+    `status` is one of the general route's, or "local". `values` and `state` describe the model afterwards.
+    """
+
+    status: str
+    method: str
+    has_point: bool = True
+    message: str = ""
+    gap: float = math.nan
+    bound: float = math.nan
+    lam: float | None = None
+    saturated: bool = False
+    weights: tuple[Array, Any] | None = None
+    values: list[float | None] = field(default_factory=list)
+    state: Snapshot = field(default_factory=dict)
+
+
+@dataclass(repr=False)
+class Record:
+    """The task, the form, and the components that stand for their parts.
+
+    `form_parts` are those that `convert` replaces. `written` holds the Constraints that value the
+    predictions, and `emitted` the state of the model before any edit.
+    """
+
+    task: Task
+    form: Form
+    block: BlockData
+    linear: LinearModel | None = None
+    loss: Any = None
+    predictions: list[Column] = field(default_factory=list)
+    valuation: Any = None
+    dual: Dual | Cuts | None = None
+    copy: DecisionCopy | None = None
+    level: Any = None
+    objective: Any = None
+    row: Any = None
+    form_parts: list[Any] = field(default_factory=list)
+    written: list[Any] = field(default_factory=list)
+    emitted: Snapshot = field(default_factory=dict)
+    solved: Solved | None = None
+
+    @property
+    def model(self) -> BlockData:
+        """The model that holds the block."""
+        return self.block.parent_block()
+
+    def add(self, name: str, component: Any, *, top: bool = False) -> Any:
+        """Add one of the form's components to the block, or with `top` to the model if the name is free."""
+        add_named(self.model if top and not hasattr(self.model, name) else self.block, name, component)
+        self.form_parts.append(component)
+        return component
+
+    def add_level(self) -> Any:
+        """Add ``lam``, ``rho`` or ``tau`` as a mutable Param."""
+        self.level = self.add(self.form.level_name, pyo.Param(mutable=True, initialize=self.form.level))
+        return self.level
+
+    def current_form(self) -> Form:
+        """Return the form, at the level that its Param holds now."""
+        form = self.form
+        least = -math.inf if form.level_name == "tau" or form.optimistic else 0.0
+        level = check_number(self.level.name, self.level.value, least=least)
+        if form.optimistic and level > 0:
+            raise InputError("This model was written for lam < 0. Call transform again for a positive lam.")
+        return replace(form, level=level)
+
+    def edits(self) -> set[str]:
+        """Return the names of the components that the user has changed. A new level is no edit."""
+        return changes(self.model, self.emitted) - {name_in(self.model, self.level)}
+
+    def touches(self, edits: set[str], *components: Any) -> bool:
+        """Tell whether any of these components was edited, or removed."""
+        present = [part for part in components if part is not None]
+        return any(part.parent_block() is None or name_in(self.model, part) in edits for part in present)
+
+    def accept(self, *components: Any) -> None:
+        """Count the present state of these components as the emitted one."""
+        self.emitted.update({name_in(self.model, part): state(part) for part in components})
+
+    @contextmanager
+    def growing(self, edits: set[str]) -> Iterator[None]:
+        """Let cuts be added without counting as edits."""
+        families = (self.block.cut, self.block.ray) if isinstance(self.dual, Cuts) else ()
+        try:
+            yield
+        finally:
+            self.accept(*(family for family in families if not self.touches(edits, family)))
+
+    def blend(self) -> Array:
+        """Return the blend at the model's present values."""
+        return self.task.known_blend(self.form.mu) + (1 - self.form.mu) * read(self.predictions)
+
+
+def find_record(model: Any) -> Record | None:
+    """Return the record of an emitted model, or None for any other object."""
+    record = getattr(getattr(model, "ddr", None), "record", None)
+    return record if isinstance(record, Record) else None
+
+
+def record_of(model: Any) -> Record:
+    """Return the record of an emitted model, and refuse any other object."""
+    record = find_record(model)
+    if record is None:
+        raise InputError(
+            f"Expected a model made by transform or by one of the ddr.* transformations, not this "
+            f"{type(model).__name__}. Pass the training model, not the decision model or the solver's "
+            "results."
+        )
+    return record
