@@ -1,7 +1,7 @@
 """The predictors that DDR is compared with, each from its own package.
 
 A rival that trains in steps holds out the last fifth of the training rows, and trains on the others until
-the regret there stops falling. It is then trained again on all the rows, for the best number of steps.
+the regret there stops falling. It is then trained again on all the rows, for as many steps as that took.
 """
 
 from dataclasses import dataclass
@@ -39,13 +39,15 @@ def fit_rival(name, problem, X, Z, *, seed=0):
     if name in PYEPO_LOSSES:
         import rivals_pyepo
 
-        learners = rivals_pyepo.learners(name, choose, seed)
-        return _train_until_flat(learners, choose, X, Z, patience=rivals_pyepo.patience(len(X)))
-    if name == "xgboost":
-        learners = [partial(_xgboost, depth, seed) for depth in (2, 6)]
+        learners = [partial(rivals_pyepo.train, name, choose, seed)]
+        # A linear predictor gains more from converging than from the luckiest epoch on a few held-out rows.
+        patience = overshoot = rivals_pyepo.patience(len(X))
     else:
-        learners = [partial(_gradient_boosting, seed)]
-    return _train_until_flat(learners, choose, X, Z, patience=2)
+        # A shallow depth, and the package's default.
+        boost = _xgboost if name == "xgboost" else _gradient_boosting
+        learners, patience, overshoot = [partial(boost, depth, seed) for depth in (2, None)], 2, 0
+    learner, step = _best_learner(learners, choose, X, Z, patience)
+    return next(islice(learner(X, Z), step + overshoot, None))
 
 
 def fit_regressor(estimator, X, Z):
@@ -113,8 +115,8 @@ def _xgboost(depth, seed, X, Z):
         yield fit_regressor(booster, X, Z)
 
 
-def _gradient_boosting(seed, X, Z):
-    options = {"max_depth": 4, "early_stopping": False, "warm_start": True, "random_state": seed}
+def _gradient_boosting(depth, seed, X, Z):
+    options = {"max_depth": depth, "early_stopping": False, "warm_start": True, "random_state": seed}
     boosters = _OnePerOutput([HistGradientBoostingRegressor(**options) for _ in range(Z.shape[1])])
     for rounds in (10, 20, 30, 45, 70, 100, 150, 220, 330, 500):
         for booster in boosters.estimators:
@@ -122,30 +124,21 @@ def _gradient_boosting(seed, X, Z):
         yield fit_regressor(boosters, X, Z)
 
 
-def _train_until_flat(learners, choose, X, Z, *, patience):
-    """Pick a learner and its number of steps on held-out rows, and train it on all the rows.
+def _best_learner(learners, choose, X, Z, patience):
+    """Return the learner and the step whose decisions cost least on the held-out rows.
 
-    ``learner(X, Z)`` yields a predictor after each step.
+    ``learner(X, Z)`` yields a predictor after each step, and is left after `patience` steps with no gain.
     """
     cut = len(X) - max(1, len(X) // 5)
-
-    def held_out_cost(predictor):
-        decisions = choose(np.asarray(predictor.predict(X[cut:]), dtype=float))
-        return np.sum(decisions[:, :-1] * Z[cut:]) + decisions[:, -1].sum()
-
-    outcomes = [_best_step(map(held_out_cost, learner(X[:cut], Z[:cut])), patience) for learner in learners]
-    best = int(np.argmin([cost for cost, _ in outcomes]))
-    return next(islice(learners[best](X, Z), outcomes[best][1], None))
-
-
-def _best_step(costs, patience):
-    """Read costs until `patience` in a row bring no gain. Return the least, and the last step to reach it."""
-    least, first, last = np.inf, 0, 0
-    for step, cost in enumerate(costs):
-        if cost < least:
-            least, first = cost, step
-        if cost == least:
-            last = step
-        if step - first >= patience:
-            break
-    return least, last
+    outcomes = []
+    for learner in learners:
+        least, best_step = np.inf, 0
+        for step, predictor in enumerate(learner(X[:cut], Z[:cut])):
+            decisions = choose(np.asarray(predictor.predict(X[cut:]), dtype=float))
+            cost = np.sum(decisions[:, :-1] * Z[cut:]) + decisions[:, -1].sum()
+            if cost < least:
+                least, best_step = cost, step
+            elif step - best_step >= patience:
+                break
+        outcomes.append((least, learner, best_step))
+    return min(outcomes, key=lambda outcome: outcome[0])[1:]

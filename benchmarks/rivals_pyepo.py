@@ -2,9 +2,9 @@
 
 import contextlib
 import io
+import itertools
 import time
 from dataclasses import dataclass
-from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,8 +14,7 @@ from pyepo.data.dataset import optDataset
 from pyepo.model.opt import optModel
 
 BATCH = 32
-MOST_EPOCHS = 1000
-LEARNING_RATES = (0.01, 0.1)
+LEARNING_RATE = 0.03
 
 
 @dataclass(frozen=True)
@@ -52,18 +51,17 @@ def time_plain_spo_plus(X, Z, *, grid=5, epochs=30, seed=0, clock=time.perf_coun
     return clock() - start, Linear(_array(layer.weight), _array(layer.bias))
 
 
-def learners(name, choose, seed):
-    """Return the variants of one loss among which the held-out rows choose."""
-    return [partial(_train, name, choose, rate, seed) for rate in LEARNING_RATES]
-
-
 def patience(n_samples):
     """Return the epochs to wait for a gain: at least 10, and at least 150 batches."""
     return max(10, 150 * BATCH // n_samples)
 
 
-def _train(name, choose, rate, seed, X, Z):
-    """Yield the predictor after each epoch. Both X and Z are rescaled, so that one rate suits all units."""
+def train(name, choose, seed, X, Z):
+    """Yield a predictor after each epoch, starting from the mean of Z.
+
+    X and Z are rescaled, so that one learning rate suits all units. The predictor averages the weights over
+    the later half of the epochs so far, because the noise in Adam's last step can double the regret.
+    """
     per_item = X.ndim == 3
     sample_axes = (0, 1) if per_item else 0
     centre, spread = X.mean(axis=sample_axes), X.std(axis=sample_axes)
@@ -76,16 +74,19 @@ def _train(name, choose, rate, seed, X, Z):
     loss = _loss(name, model, data, seed)
     weight = torch.zeros((X.shape[2],) if per_item else (X.shape[1], Z.shape[1]), requires_grad=True)
     bias = torch.tensor(mean / unit, dtype=torch.float32, requires_grad=True)
-    optimiser = torch.optim.Adam([weight, bias], lr=rate, fused=True)
+    optimiser = torch.optim.Adam([weight, bias], lr=LEARNING_RATE, fused=True)
     shuffle = torch.Generator().manual_seed(seed)
-    for _ in range(MOST_EPOCHS):
+    weights, biases = [], []
+    for epoch in itertools.count():
         for rows in torch.randperm(len(X), generator=shuffle).split(BATCH):
             x, *labels = data[rows]
             optimiser.zero_grad()
             loss(x @ weight + bias, *labels).backward()
             optimiser.step()
-        coef = unit * _array(weight).T / spread
-        yield Linear(coef, unit * _array(bias) - coef @ centre)
+        weights.append(_array(weight))
+        biases.append(_array(bias))
+        coef = unit * np.mean(weights[epoch // 2 :], axis=0).T / spread
+        yield Linear(coef, unit * np.mean(biases[epoch // 2 :], axis=0) - coef @ centre)
 
 
 def _loss(name, model, data, seed):
@@ -93,7 +94,7 @@ def _loss(name, model, data, seed):
     if name == "spo+":
         return model.serve(pyepo.func.SPOPlus(model))
     if name == "pfy":
-        fenchel_young = model.serve(pyepo.func.PFY(model, seed=seed))
+        fenchel_young = model.serve(pyepo.func.PFY(model, n_samples=3, seed=seed))
         return lambda predicted, z, decision, value: fenchel_young(predicted, decision)
     if name == "pg":
         loss = model.serve(pyepo.func.PG(model, sigma=0.5, two_sides=True))
