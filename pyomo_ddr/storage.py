@@ -43,6 +43,10 @@ def save(path: Any, programme: Programme, predictor: Predictor, facts: Mapping[s
         "predictor": _encode_predictor(predictor),
         "problem": encode_programme(programme),
     }
+    try:
+        _decode_predictor(content["predictor"], len(programme.outputs))
+    except ValueError as error:
+        raise InputError(f"Cannot save the policy to '{path}': {error}. Train it again.") from error
     document = {"format": FORMAT, "version": VERSION, "sha256": checksum(content), "content": content}
     text = json.dumps(document, allow_nan=False) + "\n"
     target = Path(os.path.realpath(_path(path)))  # through a link, not over it

@@ -64,7 +64,7 @@ class DecisionEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         return self._policy().decide(X, known, n_jobs=getattr(self, "n_jobs", None))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, *, known: Any = None) -> float:
+    def score(self, X: Any, y: Any, known: Any = None, sample_weight: Any = None) -> float:
         """Return minus the normalised regret, so that higher is better and 0 is best.
 
         Parameters
@@ -73,10 +73,10 @@ class DecisionEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             Features as in `fit`.
         y : array or frame of shape (N, d)
             The true outcomes ``Z``, under scikit-learn's name for them.
-        sample_weight : array of shape (N,), optional
-            The samples' weights.
         known : dict, frame or array, optional
             The samples' known parameters, as for `Problem.solve`.
+        sample_weight : array of shape (N,), optional
+            The samples' weights.
 
         Returns
         -------

@@ -115,7 +115,10 @@ def _checked_param(block: Any, given: Any, role: str) -> Any:
         )
     if not param.parent_component().is_constructed():
         raise InputError(f"Param {param.name!r} belongs to an abstract model. Pass the instance's own Param.")
-    if not param.parent_component().mutable:
+    owners = param._data.values() if param.is_indexed() and param.is_reference() else [param]
+    if not all(
+        isinstance(each, pyo.Param | ParamData) and each.parent_component().mutable for each in owners
+    ):
         raise InputError(
             f"Param {param.name!r} is immutable, so Pyomo has put its values into the expressions. "
             "Declare it with mutable=True."

@@ -15,7 +15,7 @@ from pyomo_ddr.problem.labels import Label, Parameter, listing
 from pyomo_ddr.problem.limits import INFINITE_BOUND
 from pyomo_ddr.problem.programme import PARTS, Programme
 from pyomo_ddr.problem.tape import Entries, Number, Symbol, apply
-from pyomo_ddr.problem.walker import CONSTANT, Fault, Polynomial, Walker, is_constant
+from pyomo_ddr.problem.walker import CONSTANT, Fault, Polynomial, Result, Walker, is_constant
 
 _LONGEST_TERM = 200
 
@@ -59,11 +59,11 @@ class _Extraction:
         # Rows come first, so that any predicted entry that the walker has met is one too many.
         for constraint in self.block.component_data_objects(pyo.Constraint, active=True):
             self._add_row(constraint)
-        objective = self._read(self.objective.expr, self.objective, "The objective", may_predict=True)
+        objective = self.walker.read(self.objective.expr)
         in_objective, self.walker.met_predicted = self.walker.met_predicted, set()
         integer = [self._add_bounds(variable) for variable in self.variables]
-        self._add_objective(objective)
         self._check_used(self.predicted, in_objective, "predicted", "the objective")
+        self._add_objective(_readable(objective, self.objective, "The objective"))
         self._check_used(self.known, self.walker.met_known, "known", "the active model")
         patterns = {
             name: np.array(places, dtype=int).reshape(-1, 2).T for name, places in self.places.items()
@@ -89,19 +89,15 @@ class _Extraction:
             self.variables.append(variable)
         return column
 
-    def _read(self, expression: Any, owner: Any, kind: str, may_predict: bool = False) -> Polynomial:
+    def _read(self, expression: Any, owner: Any, kind: str) -> Polynomial:
         result = self.walker.read(expression)
-        if self.walker.met_predicted and not may_predict:
+        if self.walker.met_predicted:
             raise InputError(
                 f"{kind} {owner.name!r} holds the predicted "
                 f"{self.outputs[min(self.walker.met_predicted)].name!r}. "
                 "Only the objective may be predicted: use a separate Param there, and list it as known."
             )
-        if isinstance(result, Fault):
-            term = str(result.term)
-            term = term if len(term) <= _LONGEST_TERM else term[:_LONGEST_TERM] + " ..."
-            raise InputError(f"{kind} {owner.name!r} has the term {term}, which {result.reason}.")
-        return result
+        return _readable(result, owner, kind)
 
     def _bound(self, expression: Any, side: int, owner: Any, kind: str) -> Number:
         """Read a lower (`side` -1) or upper (+1) bound."""
@@ -201,6 +197,14 @@ class _Extraction:
                 "Put them all on one model."
             )
         return labels
+
+
+def _readable(result: Result, owner: Any, kind: str) -> Polynomial:
+    if isinstance(result, Fault):
+        term = str(result.term)
+        term = term if len(term) <= _LONGEST_TERM else term[:_LONGEST_TERM] + " ..."
+        raise InputError(f"{kind} {owner.name!r} has the term {term}, which {result.reason}.")
+    return result
 
 
 def _interval(variable: Any) -> tuple[float, float, bool]:

@@ -33,26 +33,36 @@ class Compiled(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Checked training data: X of shape (N, p) or (N, d, q), Z of shape (N, d), and their programmes."""
+    """Checked training data: X of shape (N, p) or (N, d, q), Z of shape (N, d), and their programmes.
+
+    With new features `at`, the programmes in `batch` are those of its rows, and not those of X.
+    """
 
     X: Array
     Z: Array
     batch: Batch
     weight: Array | None
     feature_names: tuple[str, ...] | None
+    at: Array | None = None
 
     def take(self, positions: Selection) -> Samples:
         """Select samples, each with its known parameters and its weight."""
         weight = None if self.weight is None else self.weight[positions]
-        return replace(
-            self, X=self.X[positions], Z=self.Z[positions], batch=self.batch.take(positions), weight=weight
-        )
+        batch = self.batch.take(positions) if self.at is None else self.batch
+        return replace(self, X=self.X[positions], Z=self.Z[positions], batch=batch, weight=weight)
 
 
 def read_training(
-    problem: Compiled, X: Any, Z: Any, *, known: Any = None, sample_weight: Any = None, feasible: bool = False
+    problem: Compiled,
+    X: Any,
+    Z: Any,
+    *,
+    known: Any = None,
+    sample_weight: Any = None,
+    at: Any = None,
+    feasible: bool = False,
 ) -> Samples:
-    """Check training data.
+    """Check training data. If there are new features `at`, `known` describes their rows.
 
     An infeasible sample is refused here if `feasible` is set, and otherwise by the oracle's first pass.
     """
@@ -64,11 +74,15 @@ def read_training(
     if len(shape) not in (2, 3) or (len(shape) == 3 and shape[1] != d):
         raise InputError(f"X has shape {shape}, and needs (N, features), or (N, {d}, features) if per item.")
     outcomes = _outcomes(programme, Z, "Z")
-    batch, weight = _companions(programme, [features, outcomes], known, sample_weight)
+    names = None if features.columns is None else tuple(map(str, features.columns))
+    if at is None:
+        batch, weight = _companions(programme, [features, outcomes], known, sample_weight)
+    else:
+        weight = _weights(sample_weight, [features, outcomes])
+        at, batch = read_new_samples(problem, at, known, feature_names=names, shape=shape[1:], name="at")
     if feasible and not programme.shared_region:
         check_feasible(batch)
-    names = None if features.columns is None else tuple(map(str, features.columns))
-    return Samples(features.values, outcomes.values, batch, weight, names)
+    return Samples(features.values, outcomes.values, batch, weight, names, at)
 
 
 def read_features(
@@ -193,16 +207,14 @@ def _companions(
     check_same_rows(tables)
     size = len(tables[0].values)
     parameters = _known(programme.known, known, size)
-    weights = [] if sample_weight is None else [_weights(sample_weight, size)]
     for table in parameters.values():
         if len(table.values) != size:
             raise InputError(
                 f"{table.name} has shape {table.values.shape}, and needs a row for each of the {size} "
                 "samples. " + _THROUGH_SKLEARN
             )
-    check_same_rows([*tables, *parameters.values(), *weights])
-    batch = programme.batch({name: table.values for name, table in parameters.items()}, size)
-    return batch, weights[0].values if weights else None
+    weight = _weights(sample_weight, [*tables, *parameters.values()])
+    return programme.batch({name: table.values for name, table in parameters.items()}, size), weight
 
 
 def _known(parameters: Sequence[Parameter], known: Any, size: int) -> dict[str, Table]:
@@ -250,8 +262,12 @@ def _by_name(known: Mapping[Any, Any], names: Sequence[str]) -> dict[str, Any]:
     return given
 
 
-def _weights(sample_weight: Any, size: int) -> Table:
-    table = read_table(sample_weight, "sample_weight")
+def _weights(sample_weight: Any, tables: list[Table]) -> Array | None:
+    """Check that the tables and the weights describe the same samples, and return the weights."""
+    check_same_rows(tables)
+    if sample_weight is None:
+        return None
+    table, size = read_table(sample_weight, "sample_weight"), len(tables[0].values)
     weight = np.full(size, table.values) if table.values.ndim == 0 else table.values
     if weight.shape != (size,):
         raise InputError(f"sample_weight has shape {weight.shape}, and needs ({size},): one for each sample.")
@@ -261,4 +277,5 @@ def _weights(sample_weight: Any, size: int) -> Table:
         )
     if not weight.any():
         raise InputError("Every sample_weight is zero. Give at least one sample a positive weight.")
-    return table._replace(values=weight)
+    check_same_rows([*tables, table._replace(values=weight)])
+    return weight

@@ -46,7 +46,11 @@ def listing(items: Iterable[Any], most: int = 6) -> str:
 def match_labels(columns: Sequence[Any], labels: Sequence[Label], what: str) -> list[int]:
     """Return, for each of a Param's labels, the position of its column."""
     names = [label.name for label in labels]
-    found = _find(columns, [_spellings(label) for label in labels])
+    exact = {name: {target} for target, name in enumerate(names)}
+    found = [exact.get(_exact(column), set()) for column in columns]
+    if not all(found):
+        spelt = _find(columns, [_spellings(label) for label in labels])
+        found = [by_name or otherwise for by_name, otherwise in zip(found, spelt, strict=True)]
     if any(found):
         return _order(columns, found, names, what)
     if len(columns) != len(labels):
