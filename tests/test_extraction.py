@@ -318,6 +318,12 @@ REFUSED = {
     "infeasible. Constraint 'extra' has no free variable": lambda m: row(m, fixed_at(m, 3) <= 2),
     "held, which has no value": lambda m: row(m, m.y[0] <= fixed_at(m, None)),
     "blank, which has no value.*known": lambda m: row(m, m.y[0] <= new(m, "blank", pyo.Param(mutable=True))),
+    "has the value '3'": lambda m: row(
+        m, m.y[0] <= new(m, "text", pyo.Param(mutable=True, initialize="3", within=pyo.Any))
+    ),
+    "y, which is indexed by an expression": lambda m: row(
+        m, m.y[new(m, "k", pyo.Var(domain=pyo.Binary))] <= 1
+    ),
     "divides by zero": lambda m: row(m, m.y[0] / (m.p - 2) <= 1),
     "'extra' has a bound of nan": lambda m: row(m, m.y[0] <= pyo.log(-m.p)),
     "objective has a coefficient of nan": lambda m: (add_to_cost(m, m.p * m.y[0]), m.p.set_value(np.nan)),

@@ -122,6 +122,8 @@ def test_a_cell_that_is_no_number_is_named(call, data, columns, cell, message):
         (pd.DataFrame({"Wind": [1, np.nan], "load": 1}, index=["mon", "tue"]), r"row 1 \(labelled 'tue'\)"),
         (np.zeros((2, 2), dtype="datetime64[ns]"), "date.*row 0, column 0"),
         (np.zeros((2, 2), dtype="timedelta64[ns]"), "time.*row 0, column 0"),
+        (pd.DataFrame({"Wind": [1, None], "load": True}).convert_dtypes(), "missing.*row 1, column 'Wind'"),
+        (pl.DataFrame({"Wind": [True, None], "load": [True, True]}), "missing.*row 1, column 'Wind'"),
         (np.ma.masked_equal(X, 5), "missing.*row 3, column 1"),
         ([[1, 2], [3, "x"]], "'x' in row 1, column 1"),
         ([[1, 2], [3]], "differ in length"),
@@ -247,6 +249,27 @@ def test_a_vector_is_one_sample_or_one_column():
     assert_array_equal(single.predict(pd.Series({"Wind": 2}, name="monday")), [[2, 4, 6]])
     with pytest.raises(ddr.InputError, match="'load'"):
         single.predict(pd.Series([1, 2], name="load"))
+
+
+def test_a_list_of_series_keeps_its_labels():
+    rows = [pd.Series(z[::-1], index=[5, 4, 3]) for z in Z]
+    assert_array_equal(read_outcomes(PROBLEM, rows), Z)
+    with pytest.raises(ddr.InputError, match=r"Z\[0\].*5, 4, 3.*Z\[1\].*3, 4, 5"):
+        PROBLEM.solve([rows[0], rows[1].sort_index()])
+
+
+@pytest.mark.parametrize("frame", [lambda values, names: pd.DataFrame(values, columns=names), polars])
+def test_a_frame_for_each_sample_names_per_item_features(frame):
+    items = np.stack([Z, Z[::-1] ** 2], axis=2)
+    fitted = ddr.DDRRegressor(PROBLEM, lam=0).fit([frame(each, FEATURES) for each in items], Z)
+    assert fitted.policy_.feature_names == tuple(FEATURES)
+    assert_allclose(fitted.predict([frame(each[:, ::-1], FEATURES[::-1]) for each in items]), Z)
+
+
+def test_a_frame_may_mix_kinds_of_numbers():
+    columns = {"Wind": [True, False], "load": [0.5, 2]}
+    for frame in (pd.DataFrame(columns), pd.DataFrame(columns).convert_dtypes(), pl.DataFrame(columns)):
+        assert_array_equal(POLICY.predict(frame), POLICY.predict([[1, 0.5], [0, 2]]))
 
 
 def test_a_param_over_two_sets_takes_a_grid_of_that_shape_only():
@@ -391,6 +414,8 @@ def test_samples_keep_their_known_values_and_weights_when_selected():
         ({"form": "sp"}, "transform"),
         ({"form": "DDR"}, "form must be one of 'ddr'"),
         ({"loss": "l2"}, "'squared', 'absolute', 'huber', None"),
+        ({"loss": None, "lam": 0}, "lam=0 has no loss"),
+        ({"loss": None, "form": "robust", "rho": 1}, "form='robust' has no loss"),
         ({"delta": 1}, "Only loss='huber'"),
         ({"loss": "huber", "delta": 0}, "delta > 0"),
         ({"l1": -1}, "l1 >= 0"),

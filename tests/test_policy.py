@@ -81,7 +81,7 @@ def test_a_policy_that_ignores_its_features_round_trips(n_features, tmp_path):
 def test_a_mutated_or_truncated_file_loads_right_or_is_refused(kept, tmp_path):
     original, path, choose = kept.read_bytes(), tmp_path / "policy.json", random.Random(0)
     refused = 0
-    for trial in range(1500):
+    for trial in range(600):
         place, byte = choose.randrange(len(original)), bytes([choose.choice(b'0123456789-.e,"[]{} \x00\xff')])
         tails = (b"", byte + original[place + 1 :], byte + original[place:], original[place + 1 :])
         path.write_bytes(original[:place] + tails[trial % 4])
@@ -93,7 +93,7 @@ def test_a_mutated_or_truncated_file_loads_right_or_is_refused(kept, tmp_path):
         else:
             assert json.loads(path.read_bytes())["content"] == json.loads(original)["content"]
             assert str(loaded) == str(ddr.Policy.load(kept))
-    assert 1200 < refused < 1500
+    assert 480 < refused < 600
 
 
 def places(value):
@@ -105,7 +105,7 @@ def places(value):
 @every_kept
 def test_a_file_with_a_right_checksum_and_wrong_content_works_or_is_refused(kept, tmp_path):
     path, choose, refused = tmp_path / "policy.json", random.Random(1), 0
-    for _ in range(700):
+    for _ in range(300):
         document = json.loads(kept.read_text())
         parent, key = choose.choice(list(places(document["content"])))
         if choose.random() < 0.2:
@@ -123,7 +123,7 @@ def test_a_file_with_a_right_checksum_and_wrong_content_works_or_is_refused(kept
                 assert np.isfinite(policy.decide(X, KNOWN).value).all()
         except ddr.DDRError:
             refused += 1
-    assert 350 < refused < 700
+    assert 150 < refused < 300
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_checks
 
 import pyomo_ddr as ddr
 from pyomo_ddr.solvers.training import Trainer
@@ -296,12 +297,9 @@ def test_a_search_with_weights_and_our_scorer_needs_no_routing():
 
 
 CHECKS_THAT_DO_NOT_APPLY = {
-    "they want scikit-learn's own wording or error type": "
-    ""n_features_in_after_fitting complex_data dtype_object requires_y_none",
-    "a vector of features, and no features, are accepted": "
-    ""fit1d fit2d_predict1d estimators_empty_data_messages",
-    "predictions keep their column when d is 1": "regressors_train estimator_sparse_array "
-    "estimator_sparse_matrix",
+    "they want their own messages": "n_features_in_after_fitting complex_data dtype_object requires_y_none",
+    "X may be a vector, or have no columns": "fit1d fit2d_predict1d estimators_empty_data_messages",
+    "predictions always have d columns": "regressors_train estimator_sparse_array estimator_sparse_matrix",
     "the problem fixes the number of outputs": "regressor_multioutput",
 }
 

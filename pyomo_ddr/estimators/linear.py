@@ -7,6 +7,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import joblib
+import numpy as np
 
 from pyomo_ddr.errors import DDRWarning, InputError
 from pyomo_ddr.estimators.base import DecisionEstimator
@@ -243,7 +244,7 @@ def linear_policy(
 
 
 def _is_default(value: Any, default: Any) -> bool:
-    return value is default or (type(value) is type(default) and value == default)
+    return value is default or (np.isscalar(value) and value == default)
 
 
 def _solve(trainer: Trainer, form: str, options: dict[str, Any], start: Fit | None) -> Fit:

@@ -155,8 +155,9 @@ def _features(X: Any, names: Sequence[str] | None, shape: tuple[int, ...], name:
     if len(given) == 1 and len(shape) == 1:
         is_row = shape != (1,) or _names_columns(table, names or ())
         table = table.as_one_row() if is_row else table.as_one_column()
-    if names is not None and table.columns is not None and table.values.ndim == 2 and len(shape) == 1:
-        table = table._replace(values=table.values.take(match_features(table.columns, names, name), axis=1))
+    if names is not None and table.columns is not None and table.values.ndim == len(shape) + 1:
+        order = match_features(table.columns, names, name)
+        table = table._replace(values=table.values.take(order, axis=-1))
     if table.values.shape[1:] != shape or not given:
         needed = ", ".join(map(str, shape))
         raise InputError(f"{name} has shape {given}, and needs (N, {needed}) as in training.")
@@ -177,7 +178,7 @@ def _by_label(table: Table, labels: Sequence[Label]) -> Table:
     if len(given) == 1:
         # A series' name says little: one column cannot be in the wrong order.
         table = table.as_one_column()._replace(columns=None) if len(labels) == 1 else table.as_one_row()
-    elif len(given) > 2 and _is_grid(labels, given[1:]):
+    elif len(given) > 2 and table.columns is None and _is_grid(labels, given[1:]):
         table = table._replace(values=table.values.reshape(given[0], -1))
     if table.columns is not None and (len(given) == 2 or given == (len(labels),)):
         order = match_labels(table.columns, labels, table.name)

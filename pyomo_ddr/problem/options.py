@@ -141,4 +141,8 @@ def check_form(form: Any, **given: Any) -> tuple[str, dict[str, Any]]:
             options[name] = check_option(name, value)
     if options.get("delta", "auto") != "auto" and options.get("loss") != "huber":
         raise InputError("Only loss='huber' uses delta. Leave delta out, or choose that loss.")
+    lossless = options.get("loss", "squared") is None and not (options.get("l1") or options.get("l2"))
+    if lossless and ("lam" not in FORM_OPTIONS[form] or options.get("lam") == 0):
+        setting = "lam=0" if "lam" in options else f"form={asked!r}"
+        raise InputError(f"With loss=None, {setting} has no loss to work on. Choose a loss, or form='spo+'.")
     return form, options

@@ -46,8 +46,10 @@ def read_table(data: Any, name: str) -> Table:
         raise InputError(f"{name} is a lazy frame. Call collect() on it first.")
     if isinstance(getattr(data, "shape", None), tuple):
         check_cells(name, math.prod(data.shape))
+    if isinstance(data, list | tuple) and data and (_is_frame(data[0]) or hasattr(data[0], "iloc")):
+        return _stacked(data, name)
     columns = None
-    if hasattr(data, "to_numpy") and hasattr(data, "columns"):
+    if _is_frame(data):
         columns = list(data.columns)
     elif hasattr(data, "to_numpy") and isinstance(getattr(data, "name", None), str) and data.name:
         columns = [data.name]
@@ -89,6 +91,25 @@ def check_same_rows(tables: Sequence[Table]) -> None:
             )
 
 
+def _is_frame(data: Any) -> bool:
+    return hasattr(data, "to_numpy") and hasattr(data, "columns")
+
+
+def _stacked(samples: Sequence[Any], name: str) -> Table:
+    """Read a series or a frame for each sample, and keep the labels that they must share."""
+    tables = [read_table(sample, f"{name}[{place}]") for place, sample in enumerate(samples)]
+    labels = [table.as_one_row().columns if table.values.ndim == 1 else table.columns for table in tables]
+    for table, own in zip(tables, labels, strict=True):
+        if own != labels[0] or table.values.shape != tables[0].values.shape:
+            raise InputError(
+                f"{tables[0].name} has shape {tables[0].values.shape} and labels "
+                f"{listing(labels[0] or ())}, and "
+                f"{table.name} has {table.values.shape} and {listing(own or ())}. "
+                "Give all the same, in one order."
+            )
+    return Table(name, np.stack([table.values for table in tables]), labels[0])
+
+
 def _cells(data: Any, name: str) -> Array:
     if sp.issparse(data):
         return data.toarray()
@@ -96,7 +117,11 @@ def _cells(data: Any, name: str) -> Array:
         return np.ma.filled(data.astype(float), np.nan)
     if hasattr(data, "detach") and hasattr(data, "cpu"):
         return data.detach().cpu().numpy()
-    if hasattr(data, "get_columns") and not all(kind.is_numeric() for kind in data.dtypes):
+    if _is_frame(data) and hasattr(data, "iloc") and all(kind.kind in _NUMERIC for kind in data.dtypes):
+        return data.to_numpy(dtype=float, na_value=np.nan)  # mixed columns would go through Python objects
+    if hasattr(data, "get_columns") and not all(
+        kind.to_python() in (int, float, bool) for kind in data.dtypes
+    ):
         # polars would turn dates into numbers on its way to one array.
         return np.array(data.rows(), dtype=object).reshape(data.shape[0], -1 if len(data) else 0)
     try:
@@ -111,6 +136,8 @@ def _cells(data: Any, name: str) -> Array:
 
 def _check_cells_are_numbers(table: Table) -> None:
     """Name the first cell that is no number, unless a later one is why its column was read as text."""
+    if table.values.dtype.kind == "O" and set(map(type, table.values.flat)) <= {int, float, bool, Decimal}:
+        return
     first = None
     for place, cell in np.ndenumerate(table.values):
         if isinstance(cell, numbers.Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
@@ -103,7 +104,7 @@ class Walker(StreamBasedExpressionVisitor):
         return _function(node, [part.get(CONSTANT, 0.0) for part in parts])
 
     def _leaf(self, leaf: Any) -> Result:
-        if leaf.is_variable_type():
+        if leaf.is_variable_type() and not leaf.is_indexed():
             return self._value(leaf, leaf.value) if leaf.fixed else {(self._column(leaf), None): 1.0}
         if id(leaf) in self._predicted:
             self.met_predicted.add(self._predicted[id(leaf)])
@@ -111,6 +112,8 @@ class Walker(StreamBasedExpressionVisitor):
         if id(leaf) in self._known:
             self.met_known.add(self._known[id(leaf)])
             return {CONSTANT: Symbol(self.steps, ("known", self._known[id(leaf)]))}
+        if leaf.is_indexed():
+            return Fault(leaf, "is indexed by an expression. Index it by plain values")
         return self._value(leaf, leaf(exception=False))
 
     def _value(self, leaf: Any, value: Any) -> Result:
@@ -118,10 +121,10 @@ class Walker(StreamBasedExpressionVisitor):
             return Fault(leaf, "has no value. Give it one, or, if it is a Param, list it as known")
         if hasattr(value, "is_expression_type"):  # a mutable Param may hold an expression
             return self.read(value)
-        try:
-            return _constant(float(value.item() if isinstance(value, np.ndarray) else value))
-        except (TypeError, ValueError):
-            return Fault(leaf, f"has the value {value!r}. Give it a number")
+        if not isinstance(value, str):
+            with suppress(TypeError, ValueError):
+                return _constant(float(value.item() if isinstance(value, np.ndarray) else value))
+        return Fault(leaf, f"has the value {value!r}. Give it a number")
 
 
 def is_constant(polynomial: Polynomial) -> bool:
