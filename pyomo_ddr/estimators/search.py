@@ -1,0 +1,231 @@
+"""Linear DDR whose settings are chosen on held-out decisions."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from itertools import chain, islice, product
+from typing import Any, ClassVar
+
+import joblib
+import numpy as np
+
+from pyomo_ddr.errors import DDRWarning, InputError
+from pyomo_ddr.estimators.base import DecisionEstimator
+from pyomo_ddr.estimators.candidates import Candidate, Grid
+from pyomo_ddr.estimators.folds import Split, Study, Trial, read_splits, try_path
+from pyomo_ddr.estimators.linear import linear_policy
+from pyomo_ddr.estimators.selection import summarise
+from pyomo_ddr.problem.inputs import Samples, read_training
+from pyomo_ddr.problem.options import check_form
+from pyomo_ddr.problem.oracle import decide
+from pyomo_ddr.problem.problem import Problem
+from pyomo_ddr.progress import progress_bar
+from pyomo_ddr.solvers.loss import Loss
+
+_FIXED_OPTIONS = ("loss", "l1", "delta", "fit_intercept", "integers", "tol", "time_limit", "n_jobs")
+
+
+class DDRRegressorCV(DecisionEstimator):
+    """`DDRRegressor` with `lam`, `mu` and `anchor` chosen by the cost of held-out decisions.
+
+    It tries least squares, plain DDR around the paper's first guess, and the anchored family from near
+    least squares to near exact SPO+. The grid comes from the data, so a change of units changes no
+    decision. Each candidate's gain over least squares is measured sample by sample, and is marked down by
+    its standard error, so least squares stays unless the evidence is against it. The winner is then
+    trained on all samples.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem whose parameters are predicted.
+    cv : int, splitter or list of (train, test), default 5
+        A number of unshuffled folds, which keep the `groups` of `fit` together and are never more than the
+        samples; or any scikit-learn splitter, such as ``TimeSeriesSplit``.
+    n_jobs : int, optional
+        The number of joblib workers for the folds, and for the samples' programmes.
+    lam : "auto", float or list of float, default "auto"
+        The values to try, in the data's own units. ``lam=0`` is always tried, as the reference.
+    mu : "auto", float or list of float, default "auto"
+        The values to try. ``"auto"`` is 0.75 for plain DDR, and -1 with the anchor.
+    anchor : "auto" or bool, default "auto"
+        Search only the anchored family, or only plain DDR. ``"auto"`` searches both.
+    l2 : float, list of float or "auto", default 0
+        The ridge penalties to try; each repeats the search. ``"auto"`` tries 0 and two values from the
+        features' variance, and suits features that are on one scale.
+    loss : {"squared", "absolute", "huber"}, default "squared"
+        The prediction loss. Its minimiser takes the place of least squares.
+    l1, delta, fit_intercept, integers
+        As for `DDRRegressor`. Held-out decisions are integer whatever `integers` is.
+    tol : float, default 1e-8
+        The relative gap of the last fit. The folds stop earlier, as they only rank the candidates.
+    time_limit : float, optional
+        Seconds for each single fit.
+
+    Attributes
+    ----------
+    lam_, mu_, l2_ : float
+        The chosen values.
+    anchor_ : bool
+        Whether the anchored family was chosen.
+    best_params_ : dict
+        The same four, as arguments for `DDRRegressor`.
+    best_index_ : int
+        The chosen row of `cv_results_`.
+    cv_results_ : dict of arrays
+        One row for each candidate, ready for ``pandas.DataFrame``. As in ``GridSearchCV``: ``params``,
+        ``param_<name>``, ``split<k>_test_score``, ``mean_test_score``, ``std_test_score``,
+        ``rank_test_score`` and ``mean_fit_time``. The choice rests on ``regret``, the held-out mean in the
+        objective's units; ``gain``, by which it is below that of least squares; and ``gain_error``, the
+        gain's standard error. ``status`` and ``gap`` are the worst over the folds. The regret is infinite
+        if a held-out prediction left the problem unbounded, and NaN if a fold had no fit.
+    n_splits_ : int
+        The number of splits.
+    coef_, intercept_, objective_, gap_, policy_, n_features_in_, feature_names_in_
+        As for `DDRRegressor`, from the last fit.
+
+    Examples
+    --------
+    >>> from pyomo_ddr import Problem
+    >>> from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
+    >>> model = shortest_path_model(3)
+    >>> X, Z, _ = make_shortest_path(200, beta=6, random_state=0)
+    >>> DDRRegressorCV(Problem(model, predicted=model.cost)).fit(X, Z).anchor_
+    True
+    """
+
+    __metadata_request__fit: ClassVar = {"known": True, "sample_weight": True, "groups": True}
+
+    def __init__(
+        self,
+        problem: Problem,
+        cv: Any = 5,
+        n_jobs: int | None = None,
+        *,
+        lam: float | Sequence[float] | str = "auto",
+        mu: float | Sequence[float] | str = "auto",
+        anchor: bool | str = "auto",
+        l2: float | Sequence[float] | str = 0.0,
+        loss: str = "squared",
+        l1: float = 0.0,
+        delta: float | str = "auto",
+        fit_intercept: bool = True,
+        integers: str = "exact",
+        tol: float = 1e-8,
+        time_limit: float | None = None,
+    ) -> None:
+        self.problem = problem
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.lam = lam
+        self.mu = mu
+        self.anchor = anchor
+        self.l2 = l2
+        self.loss = loss
+        self.l1 = l1
+        self.delta = delta
+        self.fit_intercept = fit_intercept
+        self.integers = integers
+        self.tol = tol
+        self.time_limit = time_limit
+
+    def fit(
+        self, X: Any, y: Any, known: Any = None, sample_weight: Any = None, groups: Any = None
+    ) -> DDRRegressorCV:
+        """Choose the settings, and train with them on all samples.
+
+        Parameters
+        ----------
+        X, y, known
+            As for `DDRRegressor.fit`: features, outcomes ``Z`` and known parameters.
+        sample_weight : array of shape (N,), optional
+            The samples' weights, in training and in the held-out regret. Only their ratios matter.
+        groups : array of shape (N,), optional
+            Labels for `cv`. With a number of folds, samples that share a label stay in one fold.
+
+        Returns
+        -------
+        DDRRegressorCV
+            This estimator.
+
+        Raises
+        ------
+        InputError
+            If an option or the data cannot be used, or `cv` cannot split the samples.
+
+        Warns
+        -----
+        DDRWarning
+            If any fit stops short, if every candidate leaves some held-out sample unbounded, or if there
+            is nothing to hold out.
+        """
+        grid = Grid.checked(lam=self.lam, mu=self.mu, anchor=self.anchor, l2=self.l2)
+        _, options = check_form("ddr", **{name: getattr(self, name) for name in _FIXED_OPTIONS})
+        if options["loss"] is None:
+            raise InputError("With loss=None there is no lam to choose. Use DDRRegressor(form='spo+').")
+        samples = read_training(self.problem, X, y, known=known, sample_weight=sample_weight)
+        splits = read_splits(self.cv, samples, groups, X)
+        study, n_jobs = _study(samples, options), options["n_jobs"]
+
+        trainers = {l2: study.trainer(l2, n_jobs) for l2 in grid.ridges(samples.X, samples.weight)}
+        paths = [grid.path(trainer) for trainer in trainers.values()]
+        candidates = list(chain(*paths))
+        index, results = summarise(study, candidates, splits, _try_all(study, paths, splits, n_jobs))
+
+        lam, mu, anchor, l2 = candidates[index]
+        fit = trainers[l2].fit(lam, mu, anchor, tol=study.tol, time_limit=study.time_limit)
+        self.lam_, self.mu_, self.anchor_, self.l2_ = lam, mu, anchor, l2
+        self.best_index_, self.best_params_ = index, candidates[index]._asdict()
+        self.cv_results_, self.n_splits_ = results, len(splits)
+        self._adopt(linear_policy(self.problem, samples, trainers[l2], fit, anchor=anchor))
+        for message in _doubts(results, index):
+            warnings.warn(message, DDRWarning, stacklevel=2)
+        return self
+
+
+def _study(samples: Samples, options: dict[str, Any]) -> Study:
+    batch, relax, n_jobs = samples.batch, options["integers"] == "relax", options["n_jobs"]
+    best = decide(batch, samples.Z, n_jobs=n_jobs)
+    anchors = decide(batch, samples.Z, relax=True, n_jobs=n_jobs) if relax and batch.integer.any() else best
+    loss = Loss(options["loss"], options["l1"], 0.0, options["delta"])
+    return Study(
+        samples, best, anchors, loss, options["fit_intercept"], relax, options["tol"], options["time_limit"]
+    )
+
+
+def _try_all(
+    study: Study, paths: list[list[Candidate]], splits: list[Split], n_jobs: int | None
+) -> list[list[Trial]]:
+    """Return each split's trial of each candidate."""
+    jobs = ((study.take(train), study.take(test), path) for (train, test), path in product(splits, paths))
+    done = []
+    with progress_bar("Searching", len(splits) * sum(map(len, paths))) as bar:
+        if len(splits) * len(paths) <= 1 or joblib.effective_n_jobs(n_jobs) <= 1:
+            done = [try_path(*job, n_jobs, bar.update) for job in jobs]
+        else:
+            parallel = joblib.Parallel(n_jobs, return_as="generator")
+            for trials in parallel(joblib.delayed(try_path)(*job, 1) for job in jobs):
+                done.append(trials)
+                bar.update(len(trials))
+    remaining = iter(done)
+    return [list(chain(*islice(remaining, len(paths)))) for _ in splits]
+
+
+def _doubts(results: dict[str, Any], index: int) -> list[str]:
+    """Return what the user should know before trusting the choice."""
+    if "status" not in results:
+        return ["With one sample or one group nothing can be held out, so lam=0 was used. Pass more data."]
+    doubts, status = [], results["status"]
+    short = ~np.isin(status, ("optimal", "unbounded"))
+    if short.any():
+        doubts.append(
+            f"On some folds, {short.sum()} of {len(status)} candidates stopped short of the optimum "
+            f"({', '.join(np.unique(status[short]))}), which may have changed the choice. "
+            "See 'status' and 'gap' in cv_results_."
+        )
+    if np.isinf(results["regret"][index]):
+        doubts.append(
+            "Every candidate left the problem unbounded for some held-out sample, and new samples may do "
+            "the same. The choice did so least often. Bound the model's variables."
+        )
+    return doubts
