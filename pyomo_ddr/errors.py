@@ -1,5 +1,8 @@
 """The errors and the warning that the package raises on purpose."""
 
+import inspect
+import warnings
+
 
 class DDRError(Exception):
     """Base of every error that pyomo-ddr raises on purpose."""
@@ -23,3 +26,11 @@ class MissingExtraError(DDRError, ImportError):
 
 class DDRWarning(UserWarning):
     """The result is usable, but something about it deserves a look."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, since Python shows a warning only once for each line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DDRWarning, stacklevel=level)

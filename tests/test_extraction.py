@@ -4,6 +4,7 @@ import copy
 import datetime
 import io
 import pickle
+import random
 
 import library
 import numpy as np
@@ -190,6 +191,45 @@ def test_known_params_may_enter_anywhere_in_any_way(formula):
     ]
     expected = [v, 3 * v, 2 * v, 6 * v, v, v - 11, v + 7, np.maximum(v - 1, 0), v + 20]
     assert_allclose([part.ravel() for part in found], expected, atol=1e-12)
+
+
+def random_expression(choose, m, depth, y, z):
+    """Return a valid objective, which holds variables only if `y`, and predictions only if `z`."""
+    if depth == 0:
+        return choose.choice(
+            [m.a, m.b, m.fixed, m.p, 0, 1, -2.5, *[*m.y.values()] * 3 * y, *[*m.z.values()] * 3 * z]
+        )
+
+    def part(y=y, z=z):
+        return random_expression(choose, m, depth - 1, y, z)
+
+    left_y, left_z = y and choose.random() < 0.5, z and choose.random() < 0.5
+    return choose.choice(
+        [
+            lambda: part() + part(),
+            lambda: part() - part(),
+            lambda: -part(),
+            lambda: part(left_y, left_z) * part(y and not left_y, z and not left_z),
+            lambda: part() / (1 + abs(part(False, False))),
+            lambda: part() * pyo.cos(part(False, False)),
+            lambda: new(m, f"e{choose.random()}", pyo.Expression(expr=part())),
+        ]
+    )()
+
+
+def test_random_objectives_have_the_value_that_pyomo_gives_them():
+    choose = random.Random(0)
+    for _ in range(60):
+        m = routes()
+        m.a, m.b, m.fixed = pyo.Param(mutable=True), pyo.Param(mutable=True), pyo.Var()
+        m.fixed.fix(0.75)
+        add_to_cost(m, m.a * m.b + random_expression(choose, m, 5, y=True, z=True))
+        problem = ddr.Problem(m, m.z, [m.a, m.b])
+        Z, Y, known = np.random.default_rng(choose.randrange(1000)).random((3, 2, 2))
+        found = read_known(problem, known, 2).objective(Y, Z)
+        for sample in range(2):
+            library.assign([m.z, m.y, m.a, m.b], [Z[sample], Y[sample], known[sample]])
+            assert found[sample] == pytest.approx(pyo.value(m.cost), rel=1e-10)
 
 
 def test_a_known_param_may_choose_a_branch():

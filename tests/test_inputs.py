@@ -208,8 +208,9 @@ def test_labels_of_any_kind_match(index, columns):
 
 @every_Z
 def test_labels_of_which_none_match_go_by_position_with_a_warning(call):
-    with pytest.warns(ddr.DDRWarning, match="by position"):
+    with pytest.warns(ddr.DDRWarning, match="by position") as caught:
         assert_array_equal(call(pd.DataFrame(Z, columns=list("cba"))), call(Z))
+    assert caught[0].filename == __file__
 
 
 @every_Z

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import os
-import warnings
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 
-from pyomo_ddr.errors import DDRWarning, InputError
+from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.metrics import make_scorer
 from pyomo_ddr.policy import Policy
 from pyomo_ddr.predictors import Linear
@@ -126,9 +125,7 @@ class DecisionEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if policy.status in ("time limit", "stalled"):
             gap = "an unknown gap" if policy.gap is None else f"a relative gap of {policy.gap:.2g}"
             remedy = "Raise time_limit" if policy.status == "time limit" else "Rescale the data or raise tol"
-            warnings.warn(
+            warn(
                 f"The fit stopped short of the optimum ({policy.status}), with {gap}. "
-                f"{remedy}, unless that gap will do.",
-                DDRWarning,
-                stacklevel=3,
+                f"{remedy}, unless that gap will do."
             )

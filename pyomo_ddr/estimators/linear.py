@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
 
-from pyomo_ddr.errors import DDRWarning, InputError
+from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.estimators.base import DecisionEstimator
 from pyomo_ddr.policy import Policy
 from pyomo_ddr.predictors import Linear
 from pyomo_ddr.problem.inputs import Samples, read_training
-from pyomo_ddr.problem.options import check_form
+from pyomo_ddr.problem.options import check_form, default_mu
 from pyomo_ddr.problem.problem import Problem
 from pyomo_ddr.solvers.loss import Loss
 from pyomo_ddr.solvers.search import fit_radius, fit_target
@@ -184,7 +183,7 @@ class DDRRegressor(DecisionEstimator):
             message = (
                 "rho has saturated: a larger one changes no decision, and the weights and lam are not unique."
             )
-            warnings.warn(message, DDRWarning, stacklevel=2)
+            warn(message)
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -200,7 +199,7 @@ class DDRRegressor(DecisionEstimator):
         values = {name: getattr(self, name) for name in defaults if name != "form"}
         changed = {name: value for name, value in values.items() if not _is_default(value, defaults[name])}
         form, given = check_form(self.form, **changed)
-        options = defaults | {"mu": 0.0 if form == "jero_like" else 0.75} | given
+        options = defaults | {"mu": default_mu(form)} | given
         if form == "spo+":
             options.update(loss=None, lam=1.0, mu=-1.0, anchor=True)
         return form, options

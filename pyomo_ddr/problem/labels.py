@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_ddr.errors import DDRWarning, InputError
+from pyomo_ddr.errors import InputError, warn
 
 
 class Label(NamedTuple):
@@ -73,11 +72,9 @@ def match_features(columns: Sequence[Any], names: Sequence[str], what: str) -> l
 
 
 def _by_position(columns: Sequence[Any], names: Sequence[str], what: str) -> list[int]:
-    warnings.warn(
+    warn(
         f"No column of {what} ({listing(columns)}) matches {listing(names)}, so they are taken by position. "
-        "Rename them, or pass an array, to say that this is meant.",
-        DDRWarning,
-        stacklevel=2,
+        "Rename them, or pass an array, to say that this is meant."
     )
     return list(range(len(names)))
 

@@ -116,6 +116,11 @@ def check_option(name: str, value: Any) -> Any:
     return _CHECKS[name](name, value)
 
 
+def default_mu(form: str) -> float:
+    """Return the ``mu`` of a form for which the user gave none."""
+    return 0.75 if form in ("ddr", "robust") else 0.0
+
+
 def check_form(form: Any, **given: Any) -> tuple[str, dict[str, Any]]:
     """Check the options that a user set for a form; return the form without its alias, and the options.
 
@@ -141,8 +146,9 @@ def check_form(form: Any, **given: Any) -> tuple[str, dict[str, Any]]:
             options[name] = check_option(name, value)
     if options.get("delta", "auto") != "auto" and options.get("loss") != "huber":
         raise InputError("Only loss='huber' uses delta. Leave delta out, or choose that loss.")
-    lossless = options.get("loss", "squared") is None and not (options.get("l1") or options.get("l2"))
-    if lossless and ("lam" not in FORM_OPTIONS[form] or options.get("lam") == 0):
+    if options.get("loss", "squared") is None and (
+        "lam" not in FORM_OPTIONS[form] or options.get("lam") == 0
+    ):
         setting = "lam=0" if "lam" in options else f"form={asked!r}"
         raise InputError(f"With loss=None, {setting} has no loss to work on. Choose a loss, or form='spo+'.")
     return form, options
