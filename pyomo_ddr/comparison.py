@@ -1,0 +1,252 @@
+"""Whether one predictor leads to better decisions than another."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddr import paired, scoring
+from pyomo_ddr.errors import InputError, MissingExtraError
+from pyomo_ddr.problem.batch import Array, Batch
+from pyomo_ddr.problem.inputs import read_aligned
+from pyomo_ddr.problem.labels import listing
+from pyomo_ddr.problem.options import check_number, check_option
+from pyomo_ddr.problem.oracle import decide
+from pyomo_ddr.problem.problem import Problem
+
+__all__ = ["Comparison", "Result", "compare"]
+
+
+@dataclass(frozen=True)
+class Result:
+    """One predictor's row of a `Comparison`. Shares are fractions: 0.05 is 5%.
+
+    Attributes
+    ----------
+    regret : float
+        The mean regret, in the objective's units.
+    normalized_regret : float
+        As `metrics.normalized_regret`; NaN if every optimal value is 0.
+    rmse : float
+        The root of the mean, over samples, of the squared error summed over the outputs.
+    reduction, reduction_low, reduction_high : float
+        The share of the baseline's regret that is avoided, and the ends of its confidence interval.
+    head_to_head, head_to_head_low, head_to_head_high : float
+        The share of wins among the samples where the decisions differ from the baseline's, and the ends of
+        its confidence interval.
+    discordance : float
+        The share of samples where the decisions differ from the baseline's.
+    verdict : {"baseline", "better", "worse", "same", "unclear"}
+        ``"better"`` or ``"worse"`` if the reduction's interval leaves out 0, and ``"same"`` if every
+        sample's regret equals the baseline's.
+    """
+
+    regret: float
+    normalized_regret: float
+    rmse: float
+    reduction: float
+    reduction_low: float
+    reduction_high: float
+    head_to_head: float
+    head_to_head_low: float
+    head_to_head_high: float
+    discordance: float
+    verdict: str
+
+
+class Comparison(Mapping[Any, Result]):
+    """What `compare` returns: a `Result` for each name. It prints as a table.
+
+    Attributes
+    ----------
+    baseline : str
+        The name of the predictor that the others are measured against.
+    confidence : float
+        The level of the intervals.
+    n_samples : int
+        The number of samples that have a positive weight.
+    """
+
+    def __init__(
+        self, results: Mapping[Any, Result], baseline: Any, confidence: float, n_samples: int
+    ) -> None:
+        self._results = dict(results)
+        self.baseline, self.confidence, self.n_samples = baseline, confidence, n_samples
+
+    def to_frame(self) -> Any:
+        """Return the results as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each predictor, and a column for each attribute of `Result`.
+        """
+        try:
+            import pandas as pd
+        except ImportError as error:
+            raise MissingExtraError("to_frame() needs pandas: pip install pandas") from error
+        return pd.DataFrame([asdict(result) for result in self.values()], index=list(self))
+
+    def __getitem__(self, name: Any) -> Result:
+        return self._results[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __repr__(self) -> str:
+        cells = [["", "regret", "normalised", "RMSE", "regret reduction", "head-to-head", "verdict"]]
+        cells += [[str(name), *_cells(result)] for name, result in self.items()]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
+        note = (
+            f"{self.n_samples:,} samples; paired {100 * self.confidence:g}% confidence intervals in brackets"
+        )
+        return "\n".join([*lines, note])
+
+
+def compare(
+    problem: Problem,
+    fitted: Mapping[Any, Any],
+    X: Any,
+    Z: Any,
+    known: Any = None,
+    *,
+    baseline: Any = None,
+    sample_weight: Any = None,
+    confidence: float = 0.95,
+    pessimistic: bool = False,
+    n_jobs: int | None = None,
+) -> Comparison:
+    """Judge predictors by their decisions on the same samples, each against a baseline.
+
+    Use samples that none of them was trained on. The intervals (Fieller's for the regret reduction,
+    Wilson's for head-to-head) take the samples as independent, and the predictors as fixed.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to decide.
+    fitted : dict
+        By name, anything with ``predict(X)``, or the predictions themselves as an array or a frame.
+    X : array or frame
+        The features, passed to each ``predict`` as they are.
+    Z : array or frame of shape (N, d)
+        The outcomes.
+    known : dict, frame or array, optional
+        The samples' known parameters, as for `Problem.solve`.
+    baseline : str, optional
+        The name to measure the others against. By default the first.
+    sample_weight : array of shape (N,), optional
+        The samples' weights. Only their ratios matter.
+    confidence : float, default 0.95
+        The level of the intervals.
+    pessimistic : bool, default False
+        Among the decisions that are optimal for a prediction, judge the one that turns out worst.
+    n_jobs : int, optional
+        The number of joblib workers.
+
+    Returns
+    -------
+    Comparison
+        Regret, RMSE, regret reduction and head-to-head, by name.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be read, or a sample is infeasible or unbounded.
+
+    Examples
+    --------
+    >>> from pyomo_ddr import DDRRegressor, Problem
+    >>> from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
+    >>> model = shortest_path_model(3)
+    >>> problem = Problem(model, predicted=model.cost)
+    >>> X, Z, _ = make_shortest_path(1200, beta=6, random_state=0)
+    >>> fitted = {
+    ...     "least squares": DDRRegressor(problem, lam=0).fit(X[:200], Z[:200]),
+    ...     "SPO+": DDRRegressor(problem, form="spo+").fit(X[:200], Z[:200]),
+    ... }
+    >>> compare(problem, fitted, X[200:], Z[200:])["SPO+"].verdict
+    'better'
+    """
+    baseline = _baseline(fitted, baseline)
+    confidence = check_number("confidence", confidence, above=0, below=1)
+    pessimistic, n_jobs = check_option("pessimistic", pessimistic), check_option("n_jobs", n_jobs)
+    tables = {"Z": Z}
+    for name, each in fitted.items():
+        tables[f"the prediction of {name!r}"] = each.predict(X) if hasattr(each, "predict") else each
+    (true, *predictions), batch, weight = read_aligned(
+        problem, tables, known=known, sample_weight=sample_weight, features=X
+    )
+    best, decisions = decide(batch, true, n_jobs=n_jobs), {}
+    for name, predicted in zip(fitted, predictions, strict=True):
+        try:
+            decisions[name] = decide(batch, predicted, against=true if pessimistic else None, n_jobs=n_jobs)
+        except InputError as error:
+            raise InputError(f"The prediction of {name!r} gives no decision. {error}") from None
+    weight = np.ones(len(true)) if weight is None else weight
+    match = _Match(batch, true, weight, best, decisions[baseline], confidence)
+    results = {
+        name: match.result(predicted, decisions[name], is_baseline=name == baseline)
+        for name, predicted in zip(fitted, predictions, strict=True)
+    }
+    return Comparison(results, baseline, confidence, int(np.count_nonzero(weight)))
+
+
+@dataclass(frozen=True)
+class _Match:
+    """The samples, with the best decisions and the baseline's."""
+
+    batch: Batch
+    Z: Array
+    weight: Array
+    best: Array
+    baseline: Array
+    confidence: float
+
+    def result(self, predicted: Array, Y: Array, *, is_baseline: bool) -> Result:
+        batch, Z, weight = self.batch, self.Z, self.weight
+        ours, theirs = (scoring.regret_of(batch, Z, each, self.best) for each in (Y, self.baseline))
+        least, most = paired.ratio_interval(ours, theirs, weight, self.confidence)
+        wins, differ = scoring.win_share(batch, Z, Y, self.baseline, weight), scoring.differ(Y, self.baseline)
+        wins_low, wins_high = paired.share_interval(wins, weight[differ], self.confidence)
+        value = batch.objective(self.best, Z)
+        verdict = "better" if most < 1 else "worse" if least > 1 else "same" if least == most else "unclear"
+        return Result(
+            regret=float(np.average(ours, weights=weight)),
+            normalized_regret=scoring.normalised(ours, value, weight) if (value * weight).any() else math.nan,
+            rmse=math.sqrt(np.average(((predicted - Z) ** 2).sum(axis=1), weights=weight)),
+            reduction=scoring.reduction(ours, theirs, weight),
+            reduction_low=1 - most,
+            reduction_high=1 - least,
+            head_to_head=wins,
+            head_to_head_low=wins_low,
+            head_to_head_high=wins_high,
+            discordance=float(np.average(differ, weights=weight)),
+            verdict="baseline" if is_baseline else verdict,
+        )
+
+
+def _baseline(fitted: Any, name: Any) -> Any:
+    if not isinstance(fitted, Mapping) or not fitted:
+        raise InputError(
+            "fitted must be a dict with at least one predictor, such as {'least squares': a, 'DDR': b}."
+        )
+    if name is not None and name not in list(fitted):
+        raise InputError(f"baseline={name!r} is not among the names in fitted. Use one of {listing(fitted)}.")
+    return next(iter(fitted)) if name is None else name
+
+
+def _cells(result: Result) -> list[str]:
+    normalised = "" if math.isnan(result.normalized_regret) else f"{result.normalized_regret:.2%}"
+    reduction = f"{result.reduction:.1%} [{result.reduction_low:.1%}, {result.reduction_high:.1%}]"
+    wins = f"{result.head_to_head:.0%} [{result.head_to_head_low:.0%}, {result.head_to_head_high:.0%}]"
+    against = [reduction.replace("inf%", "inf"), wins] if result.discordance else ["", ""]
+    return [f"{result.regret:.4g}", normalised, f"{result.rmse:.4g}", *against, result.verdict]
