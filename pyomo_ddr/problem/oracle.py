@@ -55,6 +55,8 @@ class Oracle:
     ) -> None:
         self.relax, self.n_jobs, self._first = relax, n_jobs, first
         self._bind(batch)
+        # Freeing one large untouched block makes glibc keep, and not remap, the many temporaries to come.
+        np.empty(4_000_000)
 
     def rebind(self, batch: Batch) -> None:
         """Turn to other samples of the same programme, keeping the root basis if it still fits."""

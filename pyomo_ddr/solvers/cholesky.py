@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from pyomo_ddr.problem.batch import Array, Selection
 
 # A pivot this far below its diagonal entry is rounding noise: its row depends on the earlier ones.
-_NEGLIGIBLE_PIVOT = 1e-14
+_NEGLIGIBLE_PIVOT = 1e-12
 
 
 def elimination_order(E: sp.csr_matrix) -> tuple[Array, list[Array]]:

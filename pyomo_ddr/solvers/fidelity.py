@@ -81,6 +81,11 @@ class Fidelity:
         )
         self.strong = not self._flat.any()
         self.at_origin = self.of(self.residual, coef)
+        transform = self.basis.transform
+        leverage = float(np.median(np.abs(transform).max(axis=0))) if transform.size else 0.0
+        self.penalty_slopes = (loss.l1 * leverage, 2 * loss.l2 * leverage**2 * self.size)
+        # Below this, L is lost in the rounding of its own terms.
+        self.floor = 1e-4 * self.at_origin + 1e-5 * self.slope * self.reach * (loss.kind != "squared")
 
     @property
     def slope(self) -> float:
@@ -123,15 +128,19 @@ class Fidelity:
         curved = (along[:, ~self._flat] ** 2 / (2 * self._curvatures[~self._flat])).sum()
         return float(curved + np.linalg.norm(along[:, self._flat]) * (self.reach + np.linalg.norm(theta)))
 
+    def flat_part(self, theta: Array) -> Array:
+        """Project onto the directions in which the quadratic has no curvature."""
+        axes = self._axes[:, self._flat]
+        return np.asarray(theta @ axes @ axes.T)
+
     def minimiser(self) -> Array:
         """Return the weights that minimise L alone."""
         theta = np.zeros(self.design.shape)
         if not self.boxes or not theta.size:
             return theta
-        damping = 0.0 if self.strong else 1e-13 * (self.slope + self.loss.l1) / self.size
-        hessian = self.hessian + damping * np.eye(len(self.hessian))
-        quadratic = Quadratic(hessian, self.pull, self.strong, self.reach, self.excess)
-        scale = self.at_origin + 1e-4 * self.slope * self.reach
+        stiffness = 0.0 if self.strong else (self.slope or max(self.penalty_slopes) or 1.0) / self.size
+        quadratic = Quadratic(self.hessian, self.pull, self.strong, stiffness, self.reach, self.excess)
+        scale = self.at_origin + 10 * self.floor or 1.0
         saddle = find_saddle(quadratic, self.boxes, theta, 1e-12 * scale, np.inf, lambda: None)
         if not saddle.error <= 1e-8 * scale:
             raise SolveError("Minimising the loss alone stalled. Rescale the features, or add a small l2.")

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,11 @@ from pyomo_ddr.solvers.blocks import Block
 from pyomo_ddr.solvers.newton import Solve, factorise_newton
 
 _MAX_ITERATIONS = 150
-_PATIENCE = 8
+_PATIENCE = 5
+_OUT_OF_SIGHT = 1e30
 _REFINEMENTS = 3
-DEBUG = False
+_STEADYING = 1e-7
+_SOFTEST = 1e-7
 
 
 @dataclass(frozen=True)
@@ -24,24 +27,35 @@ class Quadratic:
     """``sum_g theta_g' hessian theta_g / 2 - pull'theta``.
 
     `excess` turns a gradient at some weights into a bound on how far they are from the minimum, and
-    `reach` is the size of a long move of the weights.
+    `reach` is the size of a long move of the weights. Where the Hessian is not `strong`, `stiffness` is
+    the curvature that would stop a typical gradient within that move.
     """
 
     hessian: Array
     pull: Array
     strong: bool
+    stiffness: float
     reach: float
     excess: Callable[[Array, Array], float]
+
+    @cached_property
+    def steadied(self) -> Array:
+        """The Hessian for Newton steps, in which rounding noise cannot send flat directions far."""
+        return self.hessian + _STEADYING * self.stiffness * np.eye(len(self.hessian))
 
 
 @dataclass(frozen=True)
 class Saddle:
-    """The best iterate: the weights, each block's ``x``, the worth of the rows it misses, and its gap."""
+    """The best iterate: the weights, each block's ``x``, the worth of the rows it misses, and its gap.
+
+    `last_theta` is where the iterates ended, which on an unbounded problem is far along a ray.
+    """
 
     theta: Array
     x: list[Array]
     infeasibility: float
     error: float
+    last_theta: Array
 
 
 class _Step(NamedTuple):
@@ -54,7 +68,7 @@ class _Step(NamedTuple):
 class _Iterate:
     """One block's variables: ``x``, the prices of its rows, and the slack and dual of each bound."""
 
-    def __init__(self, block: Block, theta: Array, probe: Array, floor: float) -> None:
+    def __init__(self, block: Block, theta: Array, probe: Array) -> None:
         self.block, self.x = block, block.start
         self.slack = np.maximum(block.to_sides(self.x) - block.limits, block.margin)
         block.factorise(block.from_sides(self.slack**-2, 1.0), 1.0)
@@ -63,9 +77,11 @@ class _Iterate:
         reduced = block.to_sides(cost - block.row_forces(self.prices))
         # The duals must also cover how far the costs will move with the weights.
         swing = np.abs(reduced) + np.abs(block.to_sides(block.forward(probe)))
-        barrier = float((swing * block.margin).mean()) + floor if swing.size else floor
-        self.dual = (
-            np.maximum(reduced, 0.0) * np.minimum(1.0, block.margin / self.slack) + barrier / self.slack
+        self.barrier = float((swing * block.margin).mean()) if swing.size else 0.0
+        self.dual = np.maximum(reduced, 0.0) * np.minimum(1.0, block.margin / self.slack)
+        # Without a floor, the vanishing stiffness of basic variables drowns the Newton matrix in rounding.
+        self.least_stiffness = block.curvature + _SOFTEST * self.barrier * block.from_sides(
+            self.slack**-2, 1.0
         )
 
     def measure(self, theta: Array) -> tuple[float, float, float]:
@@ -81,7 +97,7 @@ class _Iterate:
 
     def factorise(self, barrier: float) -> None:
         self.ratio = self.dual / self.slack
-        self.block.factorise(self.block.from_sides(self.ratio, 1.0) + self.block.curvature, barrier)
+        self.block.factorise(self.block.from_sides(self.ratio, 1.0) + self.least_stiffness, barrier)
         self.drift = -self.dual - self.ratio * self.slack_residual
 
     def force(self, centring: Array | float) -> Array:
@@ -91,11 +107,11 @@ class _Iterate:
         moved = self.block.to_sides(x)
         return _Step(x, prices, moved + self.slack_residual, self.drift + centring - self.ratio * moved)
 
-    def advance(self, step: _Step, primal: float, dual: float) -> None:
-        self.x = self.x + primal * step.x
-        self.slack += primal * step.slack
-        self.prices += dual * step.prices
-        self.dual += dual * step.dual
+    def advance(self, step: _Step, length: float) -> None:
+        self.x = self.x + length * step.x
+        self.slack += length * step.slack
+        self.prices += length * step.prices
+        self.dual += length * step.dual
 
 
 def find_saddle(
@@ -107,41 +123,37 @@ def find_saddle(
     tick: Callable[[], object],
 ) -> Saddle:
     """Iterate from `theta` until the gap is below `target`, progress ends or the deadline passes."""
-    gradient = _gradient(quadratic, blocks, theta, [block.start for block in blocks])
-    free_step = np.linalg.solve(quadratic.hessian, gradient.T).T
+    x = [block.start for block in blocks]
+    free_step = np.linalg.solve(quadratic.steadied, _gradient(quadratic, blocks, theta, x).T).T
     if not blocks:
-        return Saddle(theta - free_step, [], 0.0, 0.0)
+        return Saddle(theta - free_step, [], 0.0, 0.0, theta - free_step)
     probe = free_step * min(1.0, quadratic.reach / (float(np.linalg.norm(free_step)) or 1.0))
-    iterates = [_Iterate(block, theta, probe, 1e3 * target / block.cost.size) for block in blocks]
-    sides = max(1, sum(iterate.slack.size for iterate in iterates))
-    best, least, least_gap, waited = (
-        Saddle(theta, [block.start for block in blocks], np.inf, np.inf),
-        np.inf,
-        np.inf,
-        0,
-    )
-    # Iterates of an infeasible or unbounded problem overflow; the best earlier one is then returned.
+    iterates = [_Iterate(block, theta, probe) for block in blocks]
+    barrier = max(iterate.barrier + 1e3 * target / iterate.x.size for iterate in iterates)
+    for iterate in iterates:
+        iterate.dual += barrier / iterate.slack
+    best, least_gap, waited = Saddle(theta, x, np.inf, np.inf, theta), np.inf, 0
+    # The iterates of an infeasible or unbounded problem overflow, and the best earlier one stands.
     with np.errstate(all="ignore"):
         for _ in range(_MAX_ITERATIONS):
-            gap, primal, dual = np.sum([iterate.measure(theta) for iterate in iterates], axis=0)
+            gap, primal, dual = np.sum([iterate.measure(theta) for iterate in iterates], axis=0).tolist()
             x = [iterate.x for iterate in iterates]
             gradient = _gradient(quadratic, blocks, theta, x)
             error = gap + primal + dual + quadratic.excess(gradient, theta)
-            if DEBUG:
-                print(
-                    f"  {_} gap {gap:.1e} p {primal:.1e} d {dual:.1e} g {quadratic.excess(gradient, theta):.1e} t {target:.1e} th {np.abs(theta).max():.1e}"
-                )
-            waited = 0 if error < 0.9 * least or target < gap < 0.9 * least_gap else waited + 1
+            if not np.isfinite(error) or np.linalg.norm(theta) > _OUT_OF_SIGHT * quadratic.reach:
+                break
+            waited = 0 if error < 0.9 * best.error or target < gap < 0.9 * least_gap else waited + 1
             least_gap = min(gap, least_gap)
-            if error < least:
-                best, least = Saddle(theta, x, primal, error), error
-            stuck = waited > _PATIENCE * (1 if least < 1e6 * target else 4) or not np.isfinite(error)
+            best = (
+                Saddle(theta, x, primal, error, theta)
+                if error < best.error
+                else replace(best, last_theta=theta)
+            )
+            stuck = waited > _PATIENCE * (1 if best.error < 1e6 * target else 6)
             if error <= target or stuck or time.monotonic() > deadline:
                 break
             try:
-                theta = _iterate(
-                    quadratic, iterates, theta, gradient, max(gap, 1e-3 * target) / sides, sides, target
-                )
+                theta = _iterate(quadratic, iterates, theta, gradient, gap, target)
             except np.linalg.LinAlgError:
                 break
             tick()
@@ -153,29 +165,28 @@ def _iterate(
     iterates: list[_Iterate],
     theta: Array,
     gradient: Array,
-    barrier: float,
-    sides: int,
+    gap: float,
     target: float,
 ) -> Array:
+    sides = max(1, sum(iterate.slack.size for iterate in iterates))
+    barrier = max(gap, 1e-3 * target) / sides
     for iterate in iterates:
         iterate.factorise(barrier)
     blocks = [iterate.block for iterate in iterates]
-    solve = factorise_newton(quadratic.hessian, len(theta), blocks, strong=quadratic.strong)
+    solve = factorise_newton(quadratic.steadied, len(theta), blocks, strong=quadratic.strong)
     _, steps = _direction(quadratic, iterates, solve, theta, gradient, [0.0] * len(iterates), np.inf)
-    primal, dual = _longest(iterates, steps, 1.0)
+    length = _longest(iterates, steps, 1.0)
     pairs = list(zip(iterates, steps, strict=True))
-    ahead = sum(np.vdot(it.slack + primal * step.slack, it.dual + dual * step.dual) for it, step in pairs)
+    ahead = sum(np.vdot(it.slack + length * step.slack, it.dual + length * step.dual) for it, step in pairs)
     shrink = min(1.0, ahead / sides / barrier)
     aim = max(shrink**3 * barrier, 0.05 * target / sides)
     centring = [(aim - step.slack * step.dual) / iterate.slack for iterate, step in pairs]
     accuracy = 0.01 * max(target, 0.01 * barrier * sides)
     change, steps = _direction(quadratic, iterates, solve, theta, gradient, centring, accuracy)
-    primal, dual = _longest(iterates, steps, 1 - min(0.02, max(shrink, 1e-4)))
-    if DEBUG:
-        print(f"      step {primal:.3f} {dual:.3f} shrink {shrink:.2f}")
+    length = _longest(iterates, steps, 1 - min(0.02, max(shrink, 1e-4)))
     for iterate, step in zip(iterates, steps, strict=True):
-        iterate.advance(step, primal, dual)
-    return np.asarray(theta + dual * change)
+        iterate.advance(step, length)
+    return np.asarray(theta + length * change)
 
 
 def _direction(
@@ -195,7 +206,7 @@ def _direction(
     change, rows = np.zeros(theta.shape), [np.zeros_like(iterate.row_residual) for iterate in iterates]
     least = np.inf
     for attempt in range(1 + _REFINEMENTS * bool(np.isfinite(accuracy))):
-        left = gradient + change @ quadratic.hessian
+        left = gradient + change @ quadratic.steadied
         left -= sum(block.adjoint(x) for block, (x, _) in zip(blocks, moves, strict=True))
         if attempt:
             rows = [it.block.row_residual(it.x + x) for it, (x, _) in zip(iterates, moves, strict=True)]
@@ -210,17 +221,13 @@ def _direction(
     return change, [it.complete(*move, aim) for it, move, aim in zip(iterates, moves, centring, strict=True)]
 
 
-def _longest(iterates: list[_Iterate], steps: list[_Step], fraction: float) -> tuple[float, float]:
-    """Return the primal and dual step lengths that go `fraction` of the way to the nearest bound."""
-    pairs = list(zip(iterates, steps, strict=True))
-    primal = max(-float((step.slack / iterate.slack).min(initial=0.0)) for iterate, step in pairs)
-    dual = max(-float((step.dual / iterate.dual).min(initial=0.0)) for iterate, step in pairs)
-    if SAME:
-        primal = dual = max(primal, dual)
-    return fraction / max(primal, fraction), fraction / max(dual, fraction)
-
-
-SAME = True
+def _longest(iterates: list[_Iterate], steps: list[_Step], fraction: float) -> float:
+    """Return the step length that goes `fraction` of the way to the nearest bound, and at most 1."""
+    fastest = fraction
+    for iterate, step in zip(iterates, steps, strict=True):
+        for change in (step.slack / iterate.slack, step.dual / iterate.dual):
+            fastest = max(fastest, -float(change.min(initial=0.0)))
+    return fraction / fastest
 
 
 def _gradient(quadratic: Quadratic, blocks: Sequence[Block], theta: Array, x: Sequence[Array]) -> Array:

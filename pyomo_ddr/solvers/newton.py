@@ -27,6 +27,8 @@ def factorise_newton(hessian: Array, groups: int, blocks: Sequence[Block], *, st
     """Return a solver for the Newton system; `strong` says that `hessian` is safely positive definite."""
     diagonal = sum((block.hessian() for block in blocks if isinstance(block, Box)), hessian[None])
     order = groups * len(hessian)
+    if not order:
+        return np.zeros_like
     for block in blocks:
         if isinstance(block, Copies):
             return _with_copies(diagonal, groups, block)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,12 +27,11 @@ _AIM = 1e-2
 _MAX_ROUNDS = 1_000
 _STALLED_ROUNDS = 4
 _MANY_CHANGE = 0.35
+_POLL = 50
 _LARGEST_COPIES_ORDER = 6_000
 # Where the loss is flat, a pull towards the best weights so far keeps each step finite.
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-12
-# Weights this many times as large as Z, with V still falling, mean that V has no minimum.
-_RUNAWAY = 1e6
-DEBUG = False
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-9
+_FAR = 1e7
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,10 @@ class Strategy:
             spent = np.inf
         if not self._copies_pay(spent, 0.0):
             self._screen(may_switch=True)
-        if self._open() and np.isfinite(self._copies_work()):
+        # V's scale is known only near its minimum, so a first solve may have aimed too high.
+        aimed_at = np.inf
+        while self._open() and np.isfinite(self._copies_work()) and self._target() < 0.1 * aimed_at:
+            aimed_at = self._target()
             self._solve_copies()
         if self._open() and suits_general_solver(task):
             self._solve_generally()
@@ -91,35 +93,43 @@ class Strategy:
         self.best, self.lowest, self.best_cuts = self.first, self.first, self.cuts
         self.method = self.best_method = "screening"
         self.trouble: str | None = None
-        exposure = np.sqrt(valuation.share @ (valuation.batch.exposure(points) ** 2).mean(axis=1)) or 1.0
-        slope = fidelity.slope + task.lam * (1 - task.mu) * exposure + fidelity.loss.l1
-        self.unit_damping = 0.0 if fidelity.strong else (slope or 1.0) / fidelity.size
+        slopes = task.slopes(points)
+        self.stiffness = 0.0 if fidelity.strong else min(slopes) / fidelity.size
+        self.first_damping = _FIRST_DAMPING * max(slopes) / min(slopes) if task.lam else 0.0
 
     def _screen(self, *, may_switch: bool) -> None:
         task = self.task
         self.method, spent, stalled = "screening", 0.0, 0
-        damping = _FIRST_DAMPING if task.lam else _LEAST_DAMPING
+        damping = self.first_damping
         for _ in range(_MAX_ROUNDS):
             previous = self.best.gap
             proposal = self._settle_cheaply(damping)
+            if may_switch and not spent and self._poll_says_switch(proposal.theta):
+                return
             verdict = self._judge(proposal, self._sweep(proposal.theta))
             changed = self._add(verdict.sweep)
-            if DEBUG:
-                print(
-                    f"round {_} cuts {len(self.cuts.owner)} new {changed} gap {verdict.relative_gap:.1e} grad {verdict.gradient_gap / verdict.scale:.1e} V {verdict.objective} damp {damping:.0e}"
-                )
             exact = not changed and verdict.gradient_gap <= self._target()
             done = verdict.gap <= self._target() or (exact and verdict.relative_gap <= self.tol)
             stalled = stalled + 1 if not changed and not verdict.gap < 0.5 * previous else 0
             if done or self.trouble or self._late():
                 return
-            if stalled >= _STALLED_ROUNDS and (self.fidelity.strong or damping == _LEAST_DAMPING):
+            if stalled >= _STALLED_ROUNDS and (self.fidelity.strong or damping <= _LEAST_DAMPING):
                 return
-            if verdict.gradient_gap > 0.1 * verdict.gap or not changed:
+            if not changed or (verdict is self.lowest and verdict.gradient_gap > 0.1 * verdict.gap):
                 damping = max(damping * 1e-2, _LEAST_DAMPING)
             spent += self._round_work()
             if may_switch and self._copies_pay(spent, changed / len(task.weight)):
                 return
+
+    def _poll_says_switch(self, theta: Array) -> bool:
+        """Ask a few samples whether they would change vertex, to save a pass that copies would not use."""
+        size = len(self.task.weight)
+        if size < 4 * _POLL or not self._copies_pay(0.0, 1.0):
+            return False
+        asked = np.zeros(size, dtype=bool)
+        asked[np.linspace(0, size - 1, _POLL).astype(int)] = True
+        sweep = self.valuation.sweep(self.valuation.blend_at(theta, self.task.mu), asked)
+        return self._copies_pay(0.0, float((self.cuts.improvements(sweep)[asked] > 0).mean()))
 
     def _settle_cheaply(self, damping: float) -> Proposal:
         """Solve over the cuts, and for MILPs add the cuts that cost less than a pass over all samples."""
@@ -152,7 +162,7 @@ class Strategy:
             valuation.form, live, valuation.design.take(live), (1 - task.mu) * weight, cost, y[live]
         )
         y[live] = block.decisions(np.zeros(block.cost.shape))
-        saddle = self._find_saddle([block], y, self.first.proposal.theta, _LEAST_DAMPING, 1.0)
+        saddle = self._find_saddle([block], y, self.first.proposal.theta, 0.0, 1.0)
         y[live] = block.decisions(saddle.x[0])
         proposal = self._proposal(saddle, y, 1)
         self._add(self._judge(proposal, self._sweep(proposal.theta)).sweep)
@@ -171,9 +181,23 @@ class Strategy:
     def _find_saddle(
         self, blocks: list[Block], y: Array, centre: Array, damping: float, share: float
     ) -> Saddle:
-        quadratic = self.task.quadratic(y, centre, damping * self.unit_damping)
+        quadratic = self.task.quadratic(y, centre, self.stiffness, damping)
         blocks = [*blocks, *self.fidelity.boxes]
-        return find_saddle(quadratic, blocks, centre, share * self._target(), self.deadline, self.tick)
+        saddle = find_saddle(quadratic, blocks, centre, share * self._target(), self.deadline, self.tick)
+        self._check_for_runaway(saddle.last_theta - centre)
+        return saddle
+
+    def _check_for_runaway(self, move: Array) -> None:
+        """Follow a long move very far: V, being convex, has no minimum if it is still falling there."""
+        task, fidelity = self.task, self.fidelity
+        move = fidelity.flat_part(move)
+        reach, length = fidelity.reach / min(1.0, 1 - task.mu), float(np.linalg.norm(move))
+        if task.anchor is not None or not task.lam or length < fidelity.reach or self.trouble:
+            return
+        theta = self.lowest.proposal.theta + move * (_FAR * reach / length)
+        far = task.judge(replace(self.first.proposal, theta=theta), self._sweep(theta))
+        if far.objective < self.lowest.objective - 1e-7 * far.scale < np.inf:
+            self.trouble, self.best = "unbounded", far
 
     def _proposal(self, saddle: Saddle, y: Array, own_blocks: int) -> Proposal:
         boxes = saddle.x[own_blocks:]
@@ -196,12 +220,6 @@ class Strategy:
         verdict = self.task.judge(proposal, sweep)
         if verdict.objective < self.lowest.objective:
             self.lowest = verdict
-            far = _RUNAWAY * self.fidelity.reach / min(1.0, 1 - self.task.mu)
-            runaway = (
-                not self.fidelity.strong and self.task.anchor is None and np.linalg.norm(proposal.theta) > far
-            )
-            if runaway and verdict.relative_gap > self.tol:
-                self.trouble, self.best = "unbounded", verdict
         if verdict.gap <= self.best.gap and not self.trouble:
             self.best, self.best_method, self.best_cuts = verdict, self.method, self.cuts
         return verdict

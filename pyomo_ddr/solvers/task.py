@@ -69,13 +69,14 @@ class Task:
             exposure * ((1 - self.mu) * self.weight[:, None])
         )
 
-    def quadratic(self, y: Array, centre: Array, damping: float) -> Quadratic:
-        """Return V's smooth part with the decisions held at `y`, plus a pull of `damping` towards `centre`."""
-        fidelity = self.fidelity
-        hessian = fidelity.hessian + damping * np.eye(len(fidelity.hessian))
-        return Quadratic(
-            hessian, self.pull(y) + damping * centre, fidelity.strong, fidelity.reach, fidelity.excess
+    def quadratic(self, y: Array, centre: Array, stiffness: float, damping: float) -> Quadratic:
+        """Return V's smooth part at decisions `y`, drawn to `centre` by ``damping * stiffness``."""
+        fidelity, spring = self.fidelity, damping * stiffness
+        hessian, pull = (
+            fidelity.hessian + spring * np.eye(len(fidelity.hessian)),
+            self.pull(y) + spring * centre,
         )
+        return Quadratic(hessian, pull, fidelity.strong, stiffness, fidelity.reach, fidelity.excess)
 
     def decision_term(self, sweep: Sweep) -> float:
         """Return V less L."""
@@ -88,6 +89,14 @@ class Task:
             return -self.lam * valuation.batch.sense * valuation.value(sweep)
         return float(self.weight @ np.maximum(row_dot(sweep.cost, self.anchor - sweep.y), 0.0))
 
+    def slopes(self, y: Array) -> list[float]:
+        """Return the typical size of the gradient of each of V's terms."""
+        fidelity, valuation = self.fidelity, self.valuation
+        exposure = np.sqrt(valuation.share @ (valuation.batch.exposure(y) ** 2).mean(axis=1))
+        decisions = self.lam * (1 - self.mu) * (float(exposure) or valuation.unit_exposure)
+        slopes = (fidelity.slope, decisions, *fidelity.penalty_slopes)
+        return [slope for slope in slopes if slope > 0] or [1.0]
+
     def scale(self, loss: float, sweep: Sweep) -> float:
         """Return the size of V's two terms, which may cancel in V itself, with a floor for rounding."""
         valuation, fidelity = self.valuation, self.fidelity
@@ -99,8 +108,8 @@ class Task:
         else:
             term = float(self.weight @ row_dot(sweep.cost, self.anchor - y))
             turnover = max(turnover, self._anchor_turnover)
-        floor = 1e-3 * self.lam * turnover + 1e-5 * fidelity.slope * fidelity.reach * bool(fidelity.boxes)
-        return max(loss + abs(term), floor) or (self.lam + fidelity.slope) * fidelity.reach or 1.0
+        floor = 1e-3 * self.lam * max(turnover, 1e-3 * fidelity.size * valuation.unit_exposure)
+        return max(loss + abs(term), floor + fidelity.floor) or 1.0
 
     def judge(self, proposal: Proposal, sweep: Sweep) -> Verdict:
         """Return V at the proposal's weights, and its distance from the dual value of its decisions."""

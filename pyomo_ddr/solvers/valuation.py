@@ -112,6 +112,14 @@ class Valuation:
         return float(self.share @ (predicted + row_dot(np.abs(y), np.abs(self.batch.c))))
 
     @cached_property
+    def unit_exposure(self) -> float:
+        """The exposure of a small decision, for scale where every optimal exposure is zero."""
+        M, region = self.batch.M, self.oracle.region
+        bounds = np.abs(np.concatenate([region.lower.ravel(), region.upper.ravel(), [1.0]]))
+        sizes = np.abs(M.data).max(axis=0) * region.column_scale[M.columns] * bounds[bounds > 1e-9].min()
+        return float(np.median(sizes)) if len(sizes) else 0.0
+
+    @cached_property
     def _largest_cost(self) -> float:
         return self._largest(self.batch.cost(self.origin))
 
