@@ -8,11 +8,11 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
-from pyomo_ddr.errors import DDRError, InputError
+from pyomo_ddr.errors import InputError
 from pyomo_ddr.solvers.training import Trainer
 from pyomo_ddr.transforms.cuts import Cuts
 from pyomo_ddr.transforms.forms import MODULES
-from pyomo_ddr.transforms.general import Outcome, solve_general
+from pyomo_ddr.transforms.optimistic import check_inside_search_box
 from pyomo_ddr.transforms.record import Record, Solved
 from pyomo_ddr.transforms.scratch import (
     active_objective,
@@ -21,6 +21,7 @@ from pyomo_ddr.transforms.scratch import (
     settle_unused,
     variables_of,
 )
+from pyomo_ddr.transforms.solving import solve_if_convex
 from pyomo_ddr.transforms.task import Form
 
 # SCIP, the loosest of the usual solvers, stays within these.
@@ -45,6 +46,7 @@ def audit(record: Record, form: Form, edits: set[str], trainer: Trainer) -> Solv
         _check_integer_gap(record, record.dual, trainer)
 
     if form.optimistic:
+        check_inside_search_box(record)
         return Solved("unverified", "another solver")
     whole = model.model()
     if record.task.linear and not edits and whole is model:
@@ -56,7 +58,7 @@ def audit(record: Record, form: Form, edits: set[str], trainer: Trainer) -> Solv
         return solved
 
     needs_dual = record.loss is not None and record.row is not None
-    outcome = _try_general(whole) if needs_dual or len(variables) <= _RECHECK_LIMIT else None
+    outcome = solve_if_convex(whole) if needs_dual or len(variables) <= _RECHECK_LIMIT else None
     solved = Solved("unverified", "another solver")
     duals = outcome.duals if outcome else whole.component("dual") or {}
     if outcome:
@@ -74,16 +76,8 @@ def least_loss_as_edited(record: Record) -> float | None:
     """Return the least loss under the user's own rows and bounds, or None if that problem is not convex."""
     ours = [*record.written, record.row]
     rows = [row.expr for row in active_rows(record.model, without=ours)]
-    outcome = _try_general(scratch_model(record.loss, pyo.minimize, rows))
+    outcome = solve_if_convex(scratch_model(record.loss, pyo.minimize, rows))
     return outcome.objective if outcome else None
-
-
-def _try_general(model: Any) -> Outcome | None:
-    try:
-        outcome = solve_general(model, tol=1e-9)
-    except DDRError:
-        return None
-    return outcome if outcome.status == "optimal" else None
 
 
 def _check_feasible(model: Any, variables: list[Any]) -> None:

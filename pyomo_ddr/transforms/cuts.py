@@ -74,7 +74,7 @@ class Cuts:
         """
         batch = self.task.batch
         cost = batch.cost(blend)
-        answer = oracle.minimise(cost, np.arange(batch.size))
+        answer = oracle.minimise_leniently(cost, np.arange(batch.size))
         excess = batch.sense * (read([self.optimum])[:, 0] - batch.objective(answer.y, blend))
         excess[answer.unbounded] = -row_dot(cost, answer.y)[answer.unbounded]
         scale = np.abs(cost * answer.y).sum(axis=1).mean() + np.abs(cost).mean()

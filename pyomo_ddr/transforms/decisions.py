@@ -131,7 +131,7 @@ def write_counterpart(
     costs = share[:, None] * (batch.M.transposed_times(blend) + batch.c)
     block.nominal = pyo.Expression(expr=affine(costs, share @ (row_dot(blend, batch.m) + batch.k), variables))
 
-    features = batch.sense * _whitened_features(task, trainer)
+    features = batch.sense * whitened_features(task, trainer)
     per_item, outputs = features.ndim == 3, task.output_indices()
     block.directions = pyo.RangeSet(0, features.shape[-1] - 1)
     sets = [block.directions] if per_item else [block.directions, *index_sets(outputs)]
@@ -159,7 +159,7 @@ def nominal_blend(task: Task, trainer: Trainer, mu: float) -> Array:
     return task.known_blend(mu) + (1 - mu) * predict(task.valued_features, *trainer.baseline)
 
 
-def _whitened_features(task: Task, trainer: Trainer) -> Array:
+def whitened_features(task: Task, trainer: Trainer) -> Array:
     """Return ``share_n P_n R``, where ``R R'`` is the inverse of the loss's Hessian ``H``."""
     X, root = task.valued_features, trainer.inverse_root
     features = X @ root[: X.shape[-1]] + (root[-1] if task.fit_intercept else 0.0)
@@ -168,7 +168,7 @@ def _whitened_features(task: Task, trainer: Trainer) -> Array:
 
 def whitened_gradient(task: Task, trainer: Trainer, exposure: Array) -> Array:
     """Return ``R'g``, with a column for each output, or one column for per-item features."""
-    features = _whitened_features(task, trainer)
+    features = whitened_features(task, trainer)
     return (
         np.einsum("njk,nj->k", features, exposure)[:, None] if features.ndim == 3 else features.T @ exposure
     )

@@ -11,7 +11,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.problem.inputs import read_training
-from pyomo_ddr.problem.options import check_choice, check_form, check_option
+from pyomo_ddr.problem.options import check_choice, check_form, check_option, default_mu
 from pyomo_ddr.solvers.loss import Loss
 from pyomo_ddr.solvers.search import target_range
 from pyomo_ddr.solvers.training import Trainer
@@ -164,11 +164,6 @@ def transform(
     return emit(task, trainer, Form(name, level, mu, anchor, space))
 
 
-def default_mu(form: str) -> float:
-    """Return the ``mu`` of a form for which the user gave none."""
-    return 0.75 if form in ("ddr", "robust") else 0.0
-
-
 def prepare(
     block: Any,
     X: Any,
@@ -192,8 +187,7 @@ def prepare(
             "rho and tau measure a distance by the loss, so loss=None will not do. Choose a loss."
         )
     problem = as_problem(block, predicted, given["known"])
-    new = {} if at is None else {"at": at}
-    samples = read_training(problem, X, Z, known=given["known"], sample_weight=given["sample_weight"], **new)
+    samples = read_training(problem, X, Z, known=given["known"], sample_weight=given["sample_weight"], at=at)
     task = Task(
         problem,
         samples.batch,
@@ -203,7 +197,7 @@ def prepare(
         relax=given["integers"] == "relax",
         loss=Loss(given["loss"], given["l1"], given["l2"], given["delta"]),
         fit_intercept=given["fit_intercept"],
-        at=getattr(samples, "at", None),
+        at=samples.at,
         feature_names=samples.feature_names,
     )
     if emitted:

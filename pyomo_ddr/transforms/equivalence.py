@@ -135,7 +135,7 @@ def check_equivalence(
         name: check_option(name, level) for name, level in (("rho", rho), ("tau", tau)) if level is not None
     }
     space, tolerance = check_choice("space", space, SPACES), check_number("tolerance", tolerance, above=0)
-    solver = _as_solver(solver, {"method": "general", "tol": 1e-9})
+    solver = _as_solver(solver, {"method": "general"})
     task, trainer = prepare(block, X, Z, predicted, options, needs_loss=True)
     lam = float(trainer.auto_lam(mu, False) if lam == "auto" else lam)
 

@@ -94,6 +94,8 @@ def attach_in_weights(record: Record, trainer: Trainer, least_loss: float | None
     record.valuation = add_named(home, "valuation", pyo.Expression(expr=valuation))
     record.written = list(block.component_objects(pyo.Constraint, descend_into=True))
     MODULES[record.form.level_name].write_in_weights(record, trainer, least_loss)
+    if record.form.optimistic:
+        optimistic.write_search_box(record, trainer)
 
 
 def check_target(tau: float, sense: int, best: float, limit: float) -> bool:

@@ -42,7 +42,9 @@ class LinearModel:
         """Set the weights, and the variables of the loss to match."""
         load(self.weights, np.atleast_2d(coef).T)
         load([self.intercepts], np.reshape(intercept, (-1, 1)))
-        self.loss_parts.fill(np.atleast_2d(coef), predict(task.X, coef, intercept) - task.Z)
+        self.loss_parts.fill(
+            np.atleast_2d(coef), np.atleast_1d(intercept), predict(task.X, coef, intercept) - task.Z
+        )
 
     def read(self, task: Task) -> tuple[Array, Any]:
         """Return the values of the weights and the intercept."""

@@ -27,16 +27,25 @@ from pyomo_ddr.transforms.task import Task
 
 @dataclass
 class LossParts:
-    """The loss's own variables. An error is ``inlier + above - below``, with ``|inlier| <= delta``."""
+    """The loss's own variables.
 
+    For the squared loss, `errors` are ``factor @ [weights, intercept] - offset``. For the others, each
+    sample's error is ``inlier + above - below``, with ``|inlier| <= delta``.
+    """
+
+    factor: Array | None = None
+    offset: Array | None = None
+    errors: list[Column] = field(default_factory=list)
     delta: float = 0.0
     inlier: list[Column] = field(default_factory=list)
     above: list[Column] = field(default_factory=list)
     below: list[Column] = field(default_factory=list)
     sizes: list[list[Any]] = field(default_factory=list)
 
-    def fill(self, coef: Array, errors: Array) -> None:
+    def fill(self, coef: Array, intercept: Array, errors: Array) -> None:
         """Set the variables to their least values for these weights and errors."""
+        if self.factor is not None:
+            load(self.errors, self.factor @ np.column_stack([coef, intercept]).T - self.offset)
         inlier = np.clip(errors, -self.delta, self.delta)
         for columns, values in (
             (self.inlier, inlier),
@@ -59,7 +68,7 @@ def write_loss(
     """Add the Expression ``loss``, with the variables and rows that it needs."""
     loss, parts, terms = trainer.loss, LossParts(), []
     if loss.kind == "squared":
-        terms += _squared_error(task, trainer.share, weights, intercepts)
+        terms += _squared_error(model, task, trainer.share, weights, intercepts, parts)
     elif loss.kind is not None:
         parts.delta = float(loss.delta) if loss.kind == "huber" else 0.0
         terms += _split_errors(model, task, trainer.share, predictions, parts, huber=loss.kind == "huber")
@@ -72,28 +81,45 @@ def write_loss(
     return parts
 
 
-def _squared_error(task: Task, share: Array, weights: list[list[Any]], intercepts: list[Any]) -> list[Any]:
-    """Return the squared error as the variance of the errors plus their squared mean.
+def _squared_error(
+    model: pyo.ConcreteModel,
+    task: Task,
+    share: Array,
+    weights: list[list[Any]],
+    intercepts: list[Any],
+    parts: LossParts,
+) -> list[Any]:
+    """Return the squared error as a constant plus the squares of a few variables, whatever N is.
 
-    The Gram matrix is that of the centred features, so the size of the expression does not grow with N,
-    and features far from 0 lose no digits.
+    They are the mean error, and the rows of ``R w - Q'z``, where ``R'R`` is the Gram matrix of the centred
+    features. Solvers see the convexity of plain squares, and features far from 0 lose no digits.
     """
     X, Z, copies = task.X, task.Z, 1
     if X.ndim == 3:
         copies = Z.shape[1]
         X, Z, share = X.reshape(Z.size, -1), Z.reshape(-1, 1), np.repeat(share, copies) / copies
-    x_mean, z_mean = share @ X, share @ Z
-    X, Z = X - x_mean, Z - z_mean
-    weighted = copies * share[:, None] * X
-    gram, cross = weighted.T @ X, weighted.T @ Z
-    triangle = np.triu(gram) + np.triu(gram, 1)
+    x_mean, z_mean, root = share @ X, share @ Z, np.sqrt(copies * share)[:, None]
+    basis, triangle = np.linalg.qr(root * (X - x_mean))
+    targets = root * (Z - z_mean)
+    projected = basis.T @ targets
+    parts.factor = np.vstack([np.sqrt(copies) * np.append(x_mean, 1.0), np.pad(triangle, ((0, 0), (0, 1)))])
+    parts.offset = np.vstack([np.sqrt(copies) * z_mean, projected])
 
-    terms = [copies * float(share @ (Z**2).sum(axis=1))]
-    for j, (row, intercept) in enumerate(zip(weights, intercepts, strict=True)):
-        terms += [weight * dot(triangle[i], row) for i, weight in enumerate(row) if triangle[i].any()]
-        terms.append(dot(-2 * cross[:, j], row))
-        terms.append(copies * (dot(x_mean, row) + intercept - float(z_mean[j])) ** 2)
-    return terms
+    model.error_parts = pyo.RangeSet(0, len(parts.factor) - 1)
+    sets = [model.error_parts] if task.X.ndim == 3 else [model.error_parts, model.outputs]
+    model.error = pyo.Var(*sets, dense=False)
+    model.error_definition = pyo.Constraint(*sets)
+    for j, output in enumerate([()] if task.X.ndim == 3 else task.output_indices()):
+        places = keys(len(parts.factor), output)
+        errors = put_variables(model.error, places)
+        parts.errors.append(errors)
+        bodies = (
+            dot(row, [*weights[j], intercepts[j]]) - error
+            for row, error in zip(parts.factor, errors, strict=True)
+        )
+        put_rows(model.error_definition, places, relations(bodies, 0, parts.offset[:, j].tolist()))
+    unexplained = float(((targets - basis @ projected) ** 2).sum())
+    return [*(error**2 for column in parts.errors for error in column), unexplained]
 
 
 def _split_errors(

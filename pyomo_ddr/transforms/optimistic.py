@@ -11,15 +11,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 
+from pyomo_ddr.errors import InputError
 from pyomo_ddr.problem.batch import Array
+from pyomo_ddr.problem.oracle import Oracle
+from pyomo_ddr.solvers.training import Trainer
 from pyomo_ddr.transforms.components import monomials, products, total
-from pyomo_ddr.transforms.decisions import DecisionCopy, write_decisions
+from pyomo_ddr.transforms.decisions import DecisionCopy, whitened_features, write_decisions
 from pyomo_ddr.transforms.dual import entries
 from pyomo_ddr.transforms.general import Outcome
 from pyomo_ddr.transforms.record import Record, Solved
@@ -46,6 +50,45 @@ def write_valuation(record: Record, share: Array) -> tuple[DecisionCopy, Any]:
     return copy, total(terms, (share * batch.k).sum())
 
 
+def write_search_box(record: Record, trainer: Trainer) -> None:
+    """Add ``search_box``: limits on the weights, without which global solvers find no bound.
+
+    For the squared loss the optimum is ``w0 + lam / 2 * H^-1 g``, and ``g`` is bounded if the exposures are.
+    The box is twice as wide as that requires.
+    """
+    task, batch = record.task, record.task.batch
+    if task.loss.kind != "squared" or not trainer.unique or record.linear is None:
+        return
+    largest, relaxed = np.zeros((batch.size, task.Z.shape[1])), Oracle(batch, relax=True)
+    for j, sign in product(range(largest.shape[1]), (1, -1)):
+        direction = np.zeros_like(largest)
+        direction[:, j] = sign
+        answer = relaxed.minimise(batch.M.transposed_times(direction), np.arange(batch.size))
+        if answer.unbounded.any():
+            return
+        largest[:, j] = np.maximum(largest[:, j], np.abs(batch.exposure(answer.y)[:, j]))
+    lengths = np.linalg.norm(whitened_features(task, trainer), axis=-1).reshape(batch.size, -1)
+    reach = ((lengths * largest).sum() or 1.0) * np.linalg.norm(trainer.inverse_root, axis=1)
+
+    coef, intercept = trainer.baseline
+    centres = np.column_stack([np.atleast_2d(coef), np.atleast_1d(intercept)]).tolist()
+    record.block.search_box = box = pyo.ConstraintList()
+    for weights, last, row in zip(record.linear.weights, record.linear.intercepts, centres, strict=True):
+        # Without an intercept, `reach` ends before it.
+        for variable, centre, width in zip([*weights, last], row, reach.tolist(), strict=False):
+            box.add((centre + width * record.level, variable, centre - width * record.level))
+
+
+def check_inside_search_box(record: Record) -> None:
+    """Refuse values that rest on ``search_box``, which edits can make too small."""
+    for row in record.block.component_data_objects(pyo.Constraint, active=True, descend_into=False):
+        if row.parent_component().local_name == "search_box" and row.slack() < 1e-4 * (row.ub - row.lb):
+            raise InputError(
+                f"{row.body} rests on ddr.search_box, which was derived for the unedited model. "
+                "Deactivate it, give the weights bounds of your own, and solve again."
+            )
+
+
 def alternate(record: Record, copy: DecisionCopy, solve: Callable[[Any], Outcome], tol: float) -> Solved:
     """Improve the decisions and the weights in turn, from the weights in the model, until neither gains."""
     model = record.model
@@ -53,7 +96,8 @@ def alternate(record: Record, copy: DecisionCopy, solve: Callable[[Any], Outcome
     decisions = [variable for column in copy.columns for variable in column]
     chosen = set(map(id, decisions))
     weights = [variable for variable in variables_of(model) if id(variable) not in chosen]
-    rows = [(row, {id(v) in chosen for v in identify_variables(row.expr)}) for row in active_rows(model)]
+    own_rows = active_rows(model, without=[record.block.component("search_box")])
+    rows = [(row, {id(v) in chosen for v in identify_variables(row.expr)}) for row in own_rows]
     steps = [
         (
             scratch_model(

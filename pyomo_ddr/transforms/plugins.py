@@ -16,16 +16,15 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.transformation import Transformation, TransformationFactory
 
-from pyomo_ddr.errors import DDRError, InputError
+from pyomo_ddr.errors import InputError
 from pyomo_ddr.problem.batch import Array
 from pyomo_ddr.problem.inputs import read_aligned
 from pyomo_ddr.problem.labels import listing, plain
-from pyomo_ddr.problem.options import check_form, check_number, check_option
+from pyomo_ddr.problem.options import check_form, check_number, check_option, default_mu
 from pyomo_ddr.solvers.training import Trainer
 from pyomo_ddr.transforms.components import Column, read
 from pyomo_ddr.transforms.cuts import Cuts
 from pyomo_ddr.transforms.edits import snapshot
-from pyomo_ddr.transforms.emission import default_mu
 from pyomo_ddr.transforms.forms import (
     as_problem,
     attach_in_weights,
@@ -34,10 +33,9 @@ from pyomo_ddr.transforms.forms import (
     check_target,
     start_record,
 )
-from pyomo_ddr.transforms.general import solve_general
 from pyomo_ddr.transforms.record import Record
 from pyomo_ddr.transforms.scratch import active_objective, keeping_values, settle_unused, variables_of
-from pyomo_ddr.transforms.solving import Run, solve
+from pyomo_ddr.transforms.solving import Run, solve, solve_if_convex
 from pyomo_ddr.transforms.task import LEVELS, Form, Task
 
 
@@ -180,11 +178,8 @@ def _prediction_columns(model: BlockData, predictions: Any, task: Task) -> list[
 
 
 def _least_loss_fit(model: BlockData, columns: list[Column]) -> tuple[float, Array] | None:
-    try:
-        outcome = solve_general(model, tol=1e-9)
-    except DDRError:
-        return None
-    if outcome.status != "optimal":
+    outcome = solve_if_convex(model)
+    if outcome is None:
         return None
     variables = variables_of(model)
     with keeping_values(variables):

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any, NoReturn, cast
 
 import numpy as np
 
-from pyomo_ddr.errors import DDRWarning, InputError
+from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.policy import Policy
 from pyomo_ddr.predictors import Linear
 from pyomo_ddr.problem.tables import read_table
@@ -88,16 +87,16 @@ def policy(solved: Any, *, X: Any = None) -> Policy:
 
 
 def warn_about(solution: Solution) -> None:
-    """Warn, in the name of the caller's caller, of what makes a solution less than it seems."""
+    """Warn of what makes a solution less than it seems."""
     if solution.status not in ("optimal", "unverified", "local"):
         gap = f"a relative gap of {solution.gap:.1e}" if math.isfinite(solution.gap) else "an unknown gap"
         message = f"The solve stopped short, or the model changed after it ({solution.status}), with {gap}."
-        warnings.warn(message, DDRWarning, stacklevel=3)
+        warn(message)
     if solution.saturated:
         message = (
             "rho has saturated: a larger one changes no decision, and the weights and lam are not unique."
         )
-        warnings.warn(message, DDRWarning, stacklevel=3)
+        warn(message)
 
 
 def _linear_map(X: Any, solution: Solution) -> Linear:

@@ -78,9 +78,11 @@ def _own_solve(model: BlockData, record: Record) -> Solved | None:
     solved = record.solved
     if solved is None:
         return None
-    values, changed = [variable.value for variable in variables_of(model)], changes(model, solved.state)
-    if values[: len(solved.values)] != solved.values:
+    # Fixing a variable changes its value too, but that is an edit, not another solver's work.
+    pairs = zip(variables_of(model), solved.values, strict=False)
+    if any(variable.value != value and not variable.fixed for variable, value in pairs):
         return None
+    changed = changes(model, solved.state)
     if changed:
         raise InputError(
             f"The model has changed since it was solved ({', '.join(sorted(changed))}), so it must be solved "
@@ -172,7 +174,7 @@ def _true_valuation(solution: Solution, trainer: Trainer) -> float:
         return math.nan
     assert solution.predictions is not None
     blend = record.task.known_blend(mu) + (1 - mu) * solution.predictions
-    answer = trainer.oracle.minimise(batch.cost(blend), np.arange(batch.size))
+    answer = trainer.oracle.minimise_leniently(batch.cost(blend), np.arange(batch.size))
     return (
         math.nan
         if answer.unbounded.any()

@@ -105,7 +105,8 @@ def describe(solved: Solved) -> str:
         "infeasible": "Check the edits, and that tau lies within target_range.",
         "unbounded": "Lower lam, or add a ridge penalty or bounds on the weights.",
     }
-    return f"{ending} {solved.status} ({solved.method}){gap}. {solved.message or advice.get(solved.status, '')}".strip()
+    details = solved.message or advice.get(solved.status, "")
+    return f"{ending} {solved.status} ({solved.method}){gap}. {details}".strip()
 
 
 class DDRSolver(SolverBase):

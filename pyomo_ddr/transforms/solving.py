@@ -21,6 +21,7 @@ from pyomo_ddr.transforms.record import Record, Solved, find_record, record_of
 from pyomo_ddr.transforms.scratch import (
     active_objective,
     active_rows,
+    keeping_values,
     scratch_model,
     settle_unused,
     variables_of,
@@ -50,12 +51,26 @@ class Run:
 
     def general(self, model: BlockData) -> Outcome:
         """Solve any convex model, without loading its solution."""
-        return solve_general(model, time_limit=self.time_left(), tee=self.tee, tol=self.tol / 10)
+        # The weights' error is about the root of the objective's, so aim past `tol`, and settle for it.
+        for tol in (self.tol / 10, self.tol):
+            outcome = solve_general(model, time_limit=self.time_left(), tee=self.tee, tol=tol)
+            if outcome.status != "inaccurate":
+                break
+        return outcome
 
     def say(self, text: str) -> None:
         """Print a line of the log."""
         if self.tee:
             print(text)
+
+
+def solve_if_convex(model: BlockData) -> Outcome | None:
+    """Return the optimal outcome of a model, or None where the general route finds none."""
+    try:
+        outcome = Run().general(model)
+    except DDRError:
+        return None
+    return outcome if outcome.status == "optimal" else None
 
 
 def solve(model: BlockData, run: Run) -> Solved:
@@ -65,10 +80,8 @@ def solve(model: BlockData, run: Run) -> Solved:
         return _solve_as_written(model, run)
     form, edits, trainer = record.current_form(), record.edits(), record.task.trainer()
     if form.optimistic and record.copy and record.linear:
-        with_values = [(v, v.value) for v in variables_of(model) if v.fixed]
-        record.linear.fill(record.task, *trainer.baseline)
-        for variable, value in with_values:
-            variable.set_value(value, skip_validation=True)
+        with keeping_values([variable for variable in variables_of(model) if variable.fixed]):
+            record.linear.fill(record.task, *trainer.baseline)
         settle_unused(variables_of(model))
         return optimistic.alternate(record, record.copy, run.general, run.tol)
 
@@ -94,9 +107,11 @@ def _solve_from_arrays(record: Record, form: Form, trainer: Trainer, run: Run) -
     try:
         fit = module.fit(trainer, form, tol=run.tol, time_limit=run.time_left())
     except InputError as error:
-        if form.level_name != "lam" or "unbounded" not in str(error):
+        if form.level_name != "lam":
             raise
-        return Solved("unbounded", "fast path", False, str(error))
+        return Solved(
+            "unbounded" if "is unbounded" in str(error) else "infeasible", "fast path", False, str(error)
+        )
     run.say(f"ddr: {fit.method}: {fit.status}, V = {fit.objective:.10g}, relative gap {fit.gap:.1e}")
     if fit.status == "stalled":
         raise SolveError(f"it stalled at a gap of {fit.gap:.1e}")
