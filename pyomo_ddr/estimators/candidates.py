@@ -19,7 +19,7 @@ _PLAIN_MU, _ANCHORED_MU = 0.75, -1.0
 # Multiples of the paper's first guess.
 _PLAIN_STEPS = (0.5, 2.0)
 # Multiples of the lam at which V's two terms are equal. At the last, the loss is a hundredth of V.
-_ANCHORED_STEPS = (0.3, 1.0, 3.0, 10.0, 100.0)
+_ANCHORED_STEPS = (0.3, 1.0, 10.0, 100.0)
 # Multiples of the features' mean variance.
 _RIDGE_STEPS = (0.0, 0.03, 0.3)
 # Residuals this small beside Z are rounding.

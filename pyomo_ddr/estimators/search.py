@@ -31,9 +31,9 @@ class DDRRegressorCV(DecisionEstimator):
 
     It tries least squares, plain DDR around the paper's first guess, and the anchored family from near
     least squares to near exact SPO+. The grid comes from the data, so a change of units changes no
-    decision. Each candidate's gain over least squares is measured sample by sample, and is marked down by
-    its standard error, so least squares stays unless the evidence is against it. The winner is then
-    trained on all samples.
+    decision. Each candidate's gain over least squares is measured sample by sample, and counts only if it
+    exceeds its standard error. The largest gain that counts wins, and if none does, least squares stays.
+    The winner is then trained on all samples.
 
     Parameters
     ----------

@@ -13,7 +13,7 @@ from pyomo_ddr.estimators.folds import Split, Study, Trial
 from pyomo_ddr.paired import means_and_errors
 from pyomo_ddr.problem.batch import Array
 
-# How many standard errors are taken off each candidate's gain.
+# How many standard errors a gain must exceed to count.
 _CAUTION = 1.0
 _FROM_BEST_TO_WORST = ("optimal", "time limit", "stalled", "unbounded", "failed")
 
@@ -44,11 +44,11 @@ def choose(regret: Array, weight: Array, plain: Array) -> Choice:
         if rivals.any():
             rows = np.flatnonzero(rivals)
             gain[rows], error[rows] = means_and_errors(regret[winner] - regret[rows], weight)
-            cautious = gain[rows] - _CAUTION * error[rows]
+            counted = np.where(gain[rows] > _CAUTION * error[rows], gain[rows], 0.0)
             # Gains that differ by rounding are a tie, which the earlier candidate wins in any units.
             rounding = 1e-9 * np.average(regret[winner], weights=weight)
-            if cautious.max() > rounding:
-                winner = int(rows[np.argmax(cautious >= cautious.max() - rounding)])
+            if counted.max() > rounding:
+                winner = int(rows[np.argmax(counted >= counted.max() - rounding)])
     return Choice(winner, gain, error)
 
 
