@@ -62,6 +62,8 @@ solver.solve(training)
 show("constrained", ddr.policy(training))
 
 # %%
+# The weights now make sense. That need not lower the regret on every data set, and here it does not.
+#
 # The dual carries the decision model's names. These are the shadow prices of ``demand`` in the first
 # three weeks: the cost of one more tonne.
 

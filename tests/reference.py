@@ -232,13 +232,16 @@ class _Programme:
         hessian = sp.triu(sp.block_diag(list(self.curvature.values())), format="csc")
         cost, limits = np.concatenate(list(self.cost.values())), np.concatenate([*self.limits, [1.0]])
         rows = sp.vstack([*self.rows, sp.csr_matrix((1, len(cost)))], format="csc")
-        for tolerance, regularization in ((1e-13, 1e-10), (1e-11, 1e-8), (1e-9, 1e-8)):
+        # Against very large costs, Clarabel takes a flat direction for a ray.
+        shrinks = (1.0, max(1.0, abs(cost).max() / 100))
+        accuracies = ((1e-13, 1e-10), (1e-11, 1e-8), (1e-9, 1e-8))
+        for shrink, (tolerance, regularization) in itertools.product(shrinks, accuracies):
             settings = clarabel.DefaultSettings()
             settings.verbose = False
             settings.static_regularization_constant = regularization
             settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
             cones = [clarabel.NonnegativeConeT(len(limits))]
-            solution = clarabel.DefaultSolver(hessian, cost, rows, limits, cones, settings).solve()
+            solution = clarabel.DefaultSolver(hessian / shrink, cost / shrink, rows, limits, cones, settings).solve()
             if solution.status == clarabel.SolverStatus.Solved:
                 return np.array(solution.x)
         if solution.status == clarabel.SolverStatus.DualInfeasible:

@@ -21,14 +21,13 @@ from pyomo_ddr.solvers.fallback import solve_generally, suits_general_solver
 from pyomo_ddr.solvers.interior import Saddle, find_saddle
 from pyomo_ddr.solvers.task import Proposal, Task, Verdict
 from pyomo_ddr.solvers.valuation import Sweep
+from pyomo_ddr.solvers.workload import Workload
 
 # The weights' error is about the square root of the gap, so the methods aim well below the tolerance.
 _AIM = 1e-2
 _MAX_ROUNDS = 1_000
 _STALLED_ROUNDS = 4
-_MANY_CHANGE = 0.35
 _POLL = 50
-_LARGEST_COPIES_ORDER = 6_000
 # Where the loss is flat, a pull towards the best weights so far keeps each step finite.
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-9
 _FAR = 1e7
@@ -54,6 +53,7 @@ class Strategy:
     def __init__(self, task: Task, tol: float, deadline: float, tick: Callable[[], object]) -> None:
         self.task, self.tol, self.deadline, self.tick = task, tol, deadline, tick
         self.valuation, self.fidelity = task.valuation, task.fidelity
+        self.work = Workload(task)
 
     def run(self, start: Outcome | None) -> Outcome:
         """Solve, starting from an earlier outcome on the same data if there is one."""
@@ -66,7 +66,7 @@ class Strategy:
             self._screen(may_switch=True)
         # V's scale is known only near its minimum, so a first solve may have aimed too high.
         aimed_at = np.inf
-        while self._open() and np.isfinite(self._copies_work()) and self._target() < 0.1 * aimed_at:
+        while self._open() and np.isfinite(self.work.copies) and self._target() < 0.1 * aimed_at:
             aimed_at = self._target()
             self._solve_copies()
         if self._open() and suits_general_solver(task):
@@ -84,7 +84,7 @@ class Strategy:
         points = valuation.feasible_points(sweep)
         self.cuts = start.cuts if start is not None and start.cuts is not None else Cuts.at(points)
         self._add(sweep)
-        if task.anchor is not None and not (fidelity.strong and np.isfinite(self._copies_work())):
+        if task.anchor is not None and not (fidelity.strong and np.isfinite(self.work.copies)):
             # The anchor's own cut keeps each sample's term from going below zero.
             valuation.remember(task.anchor)
             new = np.flatnonzero((task.anchor != self.cuts.reference).any(axis=1) & (task.weight > 0))
@@ -117,7 +117,7 @@ class Strategy:
                 return
             if not changed or (verdict is self.lowest and verdict.gradient_gap > 0.1 * verdict.gap):
                 damping = max(damping * 1e-2, _LEAST_DAMPING)
-            spent += self._round_work()
+            spent += self.work.screening_round(len(self.cuts.owner))
             if may_switch and self._copies_pay(spent, changed / len(task.weight)):
                 return
 
@@ -227,40 +227,11 @@ class Strategy:
     def _target(self) -> float:
         return _AIM * self.tol * self.lowest.scale
 
+    def _copies_pay(self, spent: float, changed: float) -> bool:
+        return self.work.copies_pay(spent, len(self.cuts.owner), changed)
+
     def _late(self) -> bool:
         return time.monotonic() > self.deadline
 
     def _open(self) -> bool:
         return not (self.best.relative_gap <= self.tol or self.trouble or self._late())
-
-    # Work is counted in rough nanoseconds from sizes alone, so that the choice is the same in every run.
-
-    def _copies_pay(self, spent: float, changed: float) -> bool:
-        """Switch once screening has cost as much as copies would, or at once if it looks set to."""
-        work = self._copies_work()
-        ahead = 20 * self._round_work() if changed > _MANY_CHANGE else 0.0
-        return bool(np.isfinite(work) and spent + ahead >= work)
-
-    def _copies_work(self) -> float:
-        form, (groups, k) = self.valuation.form if self.task.lam else None, self.fidelity.design.shape
-        if form is None:
-            return np.inf
-        rank = min(form.exposure.shape[0], max(1, len(form.moving) - form.height))
-        order = k * (groups if self.fidelity.boxes else min(rank, groups))
-        if order > _LARGEST_COPIES_ORDER:
-            return np.inf
-        flops = rank**2 * (len(form.moving) + form.height) + order**2 / 2
-        each = 200 * len(form.moving) + 10 * rank * form.height + flops / 10
-        return 20 * (
-            self.valuation.batch.size * each + order**3 / 60 + self._box_work() + 1e5 * (5 + form.height)
-        )
-
-    def _round_work(self) -> float:
-        batch, count = self.valuation.batch, len(self.cuts.owner)
-        order = int(np.prod(self.fidelity.design.shape))
-        newton = min(count**3 / 3, count * order**2 + order**3 / 3) / 20 + 50 * count * batch.M.shape[0]
-        return 500 * batch.size * len(batch.variables) + 12 * (newton + self._box_work() + 5e5)
-
-    def _box_work(self) -> float:
-        k = self.fidelity.design.shape[1]
-        return sum(box.cost.size for box in self.fidelity.boxes) * (200 + k**2 / 10)

@@ -33,7 +33,8 @@ _RECHECK_LIMIT = 20_000
 def audit(record: Record, form: Form, edits: set[str], trainer: Trainer) -> Solved:
     """Refuse values that are missing or infeasible; else measure them against an independent solve.
 
-    For an unedited model, the result's `bound` is the least V. Variables that nothing uses get a value.
+    For an unedited model, the result's `bound` is the least V, to within its `gap`.
+    Variables that nothing uses get a value.
     """
     model = record.model
     variables = variables_of(model)
@@ -52,7 +53,7 @@ def audit(record: Record, form: Form, edits: set[str], trainer: Trainer) -> Solv
     if record.task.linear and not edits and whole is model:
         fit = MODULES[form.level_name].fit(trainer, form)
         solved = Solved(
-            "optimal", "another solver", bound=fit.objective, lam=fit.lam, saturated=fit.saturated
+            "optimal", "another solver", gap=fit.gap, bound=fit.objective, lam=fit.lam, saturated=fit.saturated
         )
         solved.weights = (fit.coef, fit.intercept)
         return solved
@@ -83,7 +84,7 @@ def least_loss_as_edited(record: Record) -> float | None:
 def _check_feasible(model: Any, variables: list[Any]) -> None:
     for variable in variables:
         if not variable.fixed:
-            _check_within(variable, variable.value, *variable.bounds, abs(variable.value))
+            _check_within(variable, variable.value, variable.lb, variable.ub, abs(variable.value))
     for row in active_rows(model):
         lower, body, upper = row.lb, pyo.value(row.body), row.ub
         if _excess(body, lower, upper) > _ABSOLUTE or math.isnan(body):

@@ -124,7 +124,7 @@ def total(terms: list[Any], constant: float = 0.0) -> Any:
 
 def dot(coefficients: Array, variables: Sequence[Any]) -> Any:
     """Return the inner product of numbers and variables, without its zero terms."""
-    used = np.flatnonzero(coefficients)
+    used = np.flatnonzero(coefficients).tolist()
     pairs = zip(coefficients[used].tolist(), [variables[i] for i in used], strict=True)
     return LinearExpression(list(map(MonomialTermExpression, pairs))) if len(used) else 0.0
 

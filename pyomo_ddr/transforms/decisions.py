@@ -58,8 +58,13 @@ class DecisionCopy:
         gradient = read(self.gradient).reshape(-1, len(self.gradient))
         length = float(np.linalg.norm(gradient))
         # |g| is at most the root mean square of the exposures, so that is the size to compare it with.
-        exposures = task.batch.exposure(trainer.true_decisions if task.at is None else read(self.columns))
-        typical = np.sqrt((exposures**2).sum(axis=1).mean()) or 1.0
+        batch, scale = task.batch, 1.0 if self.scale is None else self.scale.value
+        exposures = [batch.M.times(read(self.columns)) + scale * batch.m]
+        if task.at is None:
+            exposures.append(scale * batch.exposure(trainer.true_decisions))
+        else:
+            exposures.append(scale * batch.exposure(trainer.evaluate(*trainer.baseline, 0.0, 0.0).y))
+        typical = max(np.sqrt((each**2).sum(axis=1).mean()) for each in exposures) or 1.0
         return gradient, length if length > 1e-6 * typical else 0.0
 
 

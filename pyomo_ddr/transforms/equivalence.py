@@ -192,7 +192,9 @@ def _as_solver(solver: Any, own_options: dict[str, Any]) -> Any:
 def _solved(model: pyo.ConcreteModel, solver: Any) -> pyo.ConcreteModel:
     while True:
         results = solver.solve(model)
-        if not pyo.check_optimal_termination(results):
+        # At the edge of saturation, a cone solver can close the gap and still miss its last digits.
+        closed = getattr(getattr(results, "solver", None), "gap", math.inf) <= 1e-8
+        if not (pyo.check_optimal_termination(results) or closed):
             message = getattr(getattr(results, "solver", None), "termination_message", "")
             raise SolveError(f"The solver did not solve the {model.name} model. {message}")
         if not add_cuts(model):

@@ -38,7 +38,7 @@ def write_in_decisions(record: Record, trainer: Trainer) -> DecisionCopy:
     block.scale = pyo.Var(bounds=(0, None))
     copy = write_counterpart(block, record.task, trainer, mu, block.scale)
     margin = sense * (record.form.level - trainer.evaluate(*trainer.baseline, 0.0, mu).valuation)
-    margin = float(margin) if 0 < margin < math.inf else 1.0
+    margin = float(margin) if 0 < margin < math.inf else abs(record.form.level) or 1.0
     record.row = record.add(
         "target", pyo.Constraint(expr=tau * block.scale - block.nominal == sense * margin)
     )

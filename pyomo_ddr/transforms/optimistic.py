@@ -36,16 +36,16 @@ def write_valuation(record: Record, share: Array) -> tuple[DecisionCopy, Any]:
     """Add the decisions, and return them with the bilinear expression of their value."""
     batch = record.task.batch
     copy = write_decisions(record.block, record.task)
-    for i in () if record.task.relax else np.flatnonzero(batch.integer):
+    for i in () if record.task.relax else np.flatnonzero(batch.integer).tolist():
         for variable in copy.columns[i]:
             variable.domain = pyo.Integers
     terms = []
     for j, i, coefficients in entries(batch.M):
         amounts = monomials(share * coefficients, copy.columns[i])
         terms += [amount * f for amount, f in zip(amounts, record.predictions[j], strict=True)]
-    for j in np.flatnonzero(batch.m.any(axis=0)):
+    for j in np.flatnonzero(batch.m.any(axis=0)).tolist():
         terms += products(share * batch.m[:, j], record.predictions[j])
-    for i in np.flatnonzero(batch.c.any(axis=0)):
+    for i in np.flatnonzero(batch.c.any(axis=0)).tolist():
         terms += monomials(share * batch.c[:, i], copy.columns[i])
     return copy, total(terms, (share * batch.k).sum())
 

@@ -65,9 +65,11 @@ def read_solution(model: Any) -> Solution:
         else:
             _read_weights(solution, trainer)
         _evaluate(solution, trainer)
-    if not own and not edits and solution.objective is not None and math.isfinite(solved.bound):
-        size = abs(solution.loss) + abs((solution.lam or 0.0) * solution.valuation)
-        solution.gap = max(solution.objective - solved.bound, 0.0) / (size or 1.0)
+    if not own and solved.weights is not None and solved.lam is not None:
+        # Whatever the form, its optimal weights minimise V at the matching lam.
+        regulariser = solved.lam * record.task.batch.sense * solution.valuation
+        objective = (solution.objective or 0.0) if form.anchor else solution.loss - regulariser
+        solution.gap += max(objective - solved.bound, 0.0) / (abs(solution.loss) + abs(regulariser) or 1.0)
     if not own and solution.gap > SUSPECT_GAP:
         solution.status = "not optimal"
     return solution
@@ -129,6 +131,8 @@ def _read_decisions(solution: Solution, trainer: Trainer, solved: Solved, *, tru
         # Decisions with g = 0 do not point to any weights, so take one of the many from the search.
         fit = module.fit(trainer, form)
         solution.weights, solution.lam, solution.saturated = (fit.coef, fit.intercept), fit.lam, True
+        if fit.status != "optimal":
+            solution.status, solution.gap = fit.status, fit.gap
 
 
 def _evaluate(solution: Solution, trainer: Trainer) -> None:
@@ -147,7 +151,7 @@ def _evaluate(solution: Solution, trainer: Trainer) -> None:
     if form.level_name == "lam":
         usable = exact is not None and math.isfinite(exact.objective)
         solution.objective = (
-            exact.objective if exact and usable else pyo.value(active_objective(record.model))
+            exact.objective if exact and usable else pyo.value(_objective_in_use(record))
         )
     elif solution.lam is not None:
         solution.objective = solution.loss - solution.lam * record.task.batch.sense * solution.valuation
@@ -165,6 +169,11 @@ def _evaluate(solution: Solution, trainer: Trainer) -> None:
     solution.tau = solution.valuation
     if form.level_name != "lam":
         setattr(solution, form.level_name, form.level)
+
+
+def _objective_in_use(record: Record) -> Any:
+    ours = record.objective
+    return ours if ours.active and ours.parent_block() is not None else active_objective(record.model.model())
 
 
 def _true_valuation(solution: Solution, trainer: Trainer) -> float:

@@ -1,0 +1,204 @@
+"""The examples that are scripts, and the reader of their files."""
+
+import re
+import runpy
+import sys
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression
+
+import pyomo_ddr as ddr
+
+EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
+sys.path.append(str(EXAMPLES))
+import battery  # noqa: E402
+import dearest_half_hours  # noqa: E402
+import portfolio  # noqa: E402
+import price_data  # noqa: E402
+import production_planning  # noqa: E402
+from timed_table import DataError, read_days  # noqa: E402
+
+START = datetime(2021, 3, 4)
+HEADER = ",".join(["datetime", *price_data.PJM_COLUMNS])
+
+
+def hourly_values(days=12):
+    random = np.random.default_rng(0)
+    wave = np.sin(np.arange(24 * days) * 2 * np.pi / 24)[:, None]
+    return ([40, 90_000, 0] + [10, 9_000, 5] * (wave + 0.3 * random.normal(size=(24 * days, 3)))).round(2)
+
+
+def hourly_text(stamp="%Y-%m-%d %H:%M:%S", number="{:.2f}", delimiter=",", days=12):
+    rows = [
+        [f"{START + timedelta(hours=hour):{stamp}}", *map(number.format, values)]
+        for hour, values in enumerate(hourly_values(days))
+    ]
+    return "\n".join(delimiter.join(row) for row in [HEADER.split(","), *rows]) + "\n"
+
+
+def with_lines(change):
+    return "\n".join(change(hourly_text().splitlines()))
+
+
+def without(pattern):
+    return with_lines(lambda lines: [line for line in lines if not re.match(pattern, line)])
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content):
+        path = tmp_path / "prices.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return save
+
+
+SAME_TABLE = {
+    "plain": hourly_text(),
+    "byte-order mark": hourly_text().encode("utf-8-sig"),
+    "UTF-16 with tabs": hourly_text(delimiter="\t").replace("\n", "\r\n").encode("utf-16"),
+    "decimal commas": hourly_text(delimiter=";").replace(".", ","),
+    "thousands": hourly_text(number='"{:,.2f}"'),
+    "continental thousands": hourly_text("%d/%m/%Y %H:%M", "{:_.2f}", ";").replace(".", ",").replace("_", "."),
+    "day first": hourly_text("%d.%m.%Y %H:%M"),
+    "month first": hourly_text("%m/%d/%y %I:%M %p"),
+    "named month": hourly_text("%a %d-%b-%Y %H:%M"),
+    "offset": hourly_text("%Y-%m-%dT%H:%M:%S-05:00"),
+    "bare midnight": hourly_text().replace(" 00:00:00", ""),
+    "title and blank rows": ("Prix à l'heure\n\n" + hourly_text().replace("\n", "\n,,,\n\n")).encode("cp1252"),
+    "other header": hourly_text().replace(HEADER, "Date Time, DA Price ,LOAD_FORECAST,temp_dca"),
+    "newest first": with_lines(lambda lines: [lines[0], *lines[:0:-1]]),
+    "pasted twice": 2 * hourly_text(),
+}
+
+
+@pytest.mark.parametrize("name", SAME_TABLE)
+def test_a_table_reads_the_same_however_it_was_saved(saved, name):
+    days, values = read_days(saved(SAME_TABLE[name]), price_data.PJM_COLUMNS, 24)
+    assert days == [START.date() + timedelta(day) for day in range(12)]
+    assert_allclose(values.reshape(-1, 3), hourly_values(), rtol=0, atol=1e-9)
+
+
+def test_day_and_month_are_told_apart_by_consecutive_days(saved):
+    for stamp in ("%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M"):
+        assert read_days(saved(hourly_text(stamp, days=3)), ["da_price"], 24)[0][0] == START.date()
+        with pytest.raises(DataError, match="the day or the month first"):
+            read_days(saved(hourly_text(stamp, days=1)), ["da_price"], 24)
+
+
+def test_a_day_of_23_hours_is_filled(saved):
+    prices = hourly_values()[:, 0].reshape(-1, 24)
+    task = price_data.read_battery(saved(without("2021-03-07 02")))
+    assert_allclose(task.Z_train[2, 1:4], np.linspace(prices[3, 1], prices[3, 3], 3))
+
+
+def test_a_day_of_25_hours_is_averaged(saved):
+    with pytest.warns(UserWarning, match="2021-03-07.*averaged"):
+        task = price_data.read_battery(saved(hourly_text() + "2021-03-07 01:00:00,0,1,2"))
+    assert task.Z_train[2, 1] == pytest.approx(hourly_values()[3 * 24 + 1, 0] / 2)
+
+
+def test_a_last_day_that_is_cut_short_is_left_out(saved):
+    with pytest.warns(UserWarning, match="2021-03-15 is cut short"):
+        task = price_data.read_battery(saved(without("2021-03-15 2")))
+    assert str(task.test_days[-1]) == "2021-03-14"
+
+
+REFUSED = {
+    "no rows": HEADER,
+    "column 'temp_dca'": hourly_text().replace("temp_dca", "wind"),
+    "workbook": b"PK\x03\x04",
+    "line 2 has 7 cells": hourly_text().replace(".", ","),
+    "line 290, da_price: '#DIV/0!'": hourly_text() + "2021-03-16 00:00,#DIV/0!,1,2",
+    "line 290, da_price: '1,5'": hourly_text() + '2021-03-16 00:00,"1,5",1,2',
+    "decimals or thousands": hourly_text(number='"{:,.0f}"'),
+    "line 290: 'Total'": hourly_text() + "Total,1,2,3",
+    "line 290.*past 23:59": hourly_text() + "2021-03-15 24:00,1,2,3",
+    "line 290.*24 periods": hourly_text() + "2021-03-15 23:30,1,2,3",
+    r"lines \[14, 290\]": hourly_text() + "2021-03-04 12:00,1,2,3",
+    "missing for 24 hours from 2021-03-08": without("2021-03-08"),
+    "3 usable days": hourly_text(days=3),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_an_unreadable_file_has_its_cause_named(saved, message):
+    with pytest.raises(DataError, match=message):
+        price_data.read_battery(saved(REFUSED[message]))
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def run_script(name, path):
+        monkeypatch.setattr(sys, "argv", [name, str(path)])
+        runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run_script
+
+
+def test_a_missing_file_ends_with_its_source(run, tmp_path, capsys):
+    with pytest.raises(SystemExit, match="1"):
+        run("battery.py", tmp_path / "absent.csv")
+    assert re.search(r"absent.csv: it cannot be opened.*locuslab", capsys.readouterr().err, re.DOTALL)
+
+
+def table(printed, pattern):
+    return np.array([line.split()[1:] for line in printed.splitlines() if re.match(pattern, line)], dtype=float)
+
+
+def test_battery_prints_a_feasible_schedule(run, saved):
+    printed = run("battery.py", saved(hourly_text(days=40)))
+    _, price, buy, sell, level = table(printed, r"\d\d:00").T
+    assert_allclose(0.5 + np.cumsum(0.9 * buy - sell), level, atol=0.03)
+    assert (len(level), level[-1]) == (24, 0.5)
+    assert price @ (sell - buy) > 0
+
+
+def test_half_hours_are_the_dearest_when_the_forecast_is_exact(run, saved):
+    values = np.random.default_rng(0).uniform(0, 100, (13 * 48, 7)).round(3)
+    lines = [
+        f'"{START + timedelta(minutes=30 * t):%a %d/%m/%Y %H:%M}" "Bank Holiday"  {" ".join(map(str, row))} {row[-1]}'
+        for t, row in enumerate(values)
+    ]
+    header = " ".join(["#DateTime", "Holiday", *price_data.ICON_FEATURES, "SMPEP2"])
+    with pytest.warns(UserWarning, match="left out.*: 1"):
+        printed = run("dearest_half_hours.py", saved("\n".join([header, *lines[1:]])))
+    dearest = np.sort(np.argsort(values[9 * 48 : 10 * 48, -1])[-12:])
+    assert printed.split("sell at")[1].split() == [f"{t // 2:02}:{t % 2 * 30:02}" for t in dearest]
+
+
+def test_production_plan_meets_its_demand(capsys):
+    production_planning.main(training_weeks=12, test_weeks=5)
+    demand, setup, make, stock = table(capsys.readouterr().out, "|".join(production_planning.DAYS)).T
+    assert_allclose(np.cumsum(make - demand), stock)
+    assert len(stock) == 5 and stock.min() >= 0
+    assert np.all(make <= production_planning.CAPACITY * setup)
+
+
+def test_portfolio_keeps_its_risk_limit(capsys):
+    portfolio.main(training_months=40, test_months=20)
+    assert 0 < float(re.search(r"CVaR (\S+)%", capsys.readouterr().out)[1]) <= portfolio.CVAR_LIMIT
+
+
+def test_battery_on_real_prices(data_directory):
+    task, m = price_data.read_battery(data_directory / "pjm_hourly.csv"), battery.battery_model()
+    problem = ddr.Problem(m, predicted=m.price)
+    assert (task.X_train.shape, task.Z_test.shape) == ((1751, 10), (438, 24))
+    forecast = LinearRegression().fit(task.X_train, task.Z_train).predict(task.X_test)
+    assert ddr.metrics.normalized_regret(problem, task.Z_test, forecast) == pytest.approx(0.1560, abs=5e-5)
+    paper = ddr.DDRRegressor(problem, lam=0.8, mu=0.75).fit(task.X_train[:365], task.Z_train[:365])
+    assert paper.objective_ == pytest.approx(2337.646, abs=5e-4)
+
+
+@pytest.mark.filterwarnings("ignore:days left out")
+def test_half_hours_on_real_prices(data_directory):
+    task, m = price_data.read_half_hours(data_directory / "icon_prices.dat"), dearest_half_hours.selling_model()
+    assert (task.X_train.shape, task.Z_test.shape) == ((552, 48, 7), (237, 48))
+    fitted = ddr.DDRRegressor(ddr.Problem(m, predicted=m.price), lam=0).fit(task.X_train, task.Z_train)
+    assert -fitted.score(task.X_test, task.Z_test) == pytest.approx(0.0610, abs=5e-5)

@@ -1,0 +1,229 @@
+import copy
+import gc
+import importlib
+import pickle
+import sys
+import tracemalloc
+
+import library
+import numpy as np
+import pytest
+import reference
+from numpy.testing import assert_allclose
+from tree_reference import problem_of
+
+import pyomo_ddr as ddr
+from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
+from pyomo_ddr.problem.oracle import Oracle
+
+torch = pytest.importorskip("torch")
+DDRLoss = ddr.torch.DDRLoss
+
+PLAIN, ANCHORED = {"lam": 0.8, "mu": 0.75}, {"lam": 3.0, "mu": -1.0, "anchor": True}
+
+
+def near(example):
+    return example.Z + np.random.default_rng(0).uniform(-0.2, 0.2, example.Z.shape) * example.spread
+
+
+def expected(example, predicted, arrays=None, **settings):
+    d = example.Z.shape[1]
+    data = arrays or example.arrays, predicted, example.Z, np.eye(d), np.zeros(d)
+    return reference.evaluate(*data, **settings).objective
+
+
+@pytest.fixture(scope="module")
+def grid():
+    model = shortest_path_model(3)
+    X, Z, _ = make_shortest_path(96, grid=3, beta=2, random_state=0)
+    return ddr.Problem(model, predicted=model.cost), torch.tensor(X), torch.tensor(Z)
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The number of true decisions in each call of the oracle."""
+    counts, decide = [], Oracle.decide
+    monkeypatch.setattr(
+        Oracle, "decide", lambda self, Z, *rest: counts.append(len(Z)) or decide(self, Z, *rest)
+    )
+    return counts
+
+
+@pytest.mark.parametrize("settings", [PLAIN, ANCHORED], ids=str)
+@pytest.mark.parametrize("example", library.ALL, ids=str)
+def test_the_loss_is_v_and_passes_gradcheck(example, settings):
+    loss = DDRLoss(problem_of(example), **settings)
+    predicted, Z = (torch.tensor(each, requires_grad=True) for each in (near(example), example.Z))
+    value = loss(predicted, Z, example.known).item()
+    assert value == pytest.approx(expected(example, near(example), **settings), rel=1e-9, abs=1e-9)
+    assert torch.autograd.gradcheck(lambda f, z: loss(f, z, example.known), (predicted, Z), fast_mode=True)
+
+
+@pytest.mark.parametrize(
+    "options", [{"loss": "absolute"}, {"loss": "huber", "delta": 0.1}, {"loss": None}], ids=str
+)
+def test_other_prediction_losses(options):
+    example, predicted = library.trade, torch.tensor(near(library.trade), requires_grad=True)
+    loss = DDRLoss(problem_of(example), **ANCHORED, **options)
+    assert loss(predicted, example.Z).item() == pytest.approx(
+        expected(example, near(example), **ANCHORED, **options)
+    )
+    assert torch.autograd.gradcheck(lambda f: loss(f, example.Z), predicted)
+
+
+def test_integers_are_relaxed_only_on_request():
+    example, predicted = library.knapsack, near(library.knapsack)
+    value = DDRLoss(problem_of(example), **PLAIN, integers="relax")(torch.tensor(predicted), example.Z).item()
+    assert value == pytest.approx(expected(example, predicted, example.arrays.relaxed(), **PLAIN))
+    assert value > expected(example, predicted, **PLAIN) + 1e-3
+
+
+def test_reductions_and_sample_weights():
+    example, weight = library.known_rhs, np.arange(12.0)
+    data = (
+        torch.tensor(near(example)),
+        example.Z,
+        {name: torch.tensor(v) for name, v in example.known.items()},
+    )
+    mean, total, each = (DDRLoss(problem_of(example), **PLAIN, reduction=r) for r in ("mean", "sum", "none"))
+    singly = [expected(example, near(example), sample_weight=row, **PLAIN) for row in np.eye(12)]
+    assert_allclose(each(*data), singly)
+    assert_allclose(each(*data, weight), weight * singly)
+    assert total(*data).item() == pytest.approx(sum(singly))
+    assert total(*data, weight).item() == pytest.approx(weight @ singly)
+    assert mean(*data, torch.tensor(weight)).item() == pytest.approx(np.average(singly, weights=weight))
+
+
+@pytest.mark.parametrize(("dtype", "accuracy"), [(torch.float32, 1e-5), (torch.bfloat16, 5e-2)])
+def test_lower_precision_is_kept(grid, dtype, accuracy):
+    problem, _, Z = grid
+    loss, low = DDRLoss(problem, **ANCHORED), Z.flip(0).to(dtype).requires_grad_()
+    high = low.detach().double().requires_grad_()
+    values = loss(low, Z), loss(high, Z)
+    sum(values).backward()
+    assert (values[0].dtype, low.grad.dtype, values[1].dtype) == (dtype, dtype, torch.float64)
+    assert values[0].item() == pytest.approx(values[1].item(), rel=accuracy)
+    assert_allclose(low.grad.double(), high.grad, atol=accuracy * high.grad.abs().max().item())
+
+
+@pytest.mark.parametrize("settings", [PLAIN, ANCHORED], ids=str)
+def test_a_linear_layer_nears_the_exact_optimum(grid, settings):
+    problem, X, Z = grid
+    torch.manual_seed(0)
+    layer, loss = torch.nn.Linear(5, 12).double(), DDRLoss(problem, **settings)
+    optimiser = torch.optim.Adam(layer.parameters(), lr=1.0)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 300)
+    for _ in range(300):
+        optimiser.zero_grad()
+        loss(layer(X), Z).backward()
+        optimiser.step()
+        schedule.step()
+    best = ddr.DDRRegressor(problem, **settings).fit(X, Z).objective_
+    least_squares = loss(torch.tensor(ddr.DDRRegressor(problem, lam=0).fit(X, Z).predict(X)), Z).item()
+    assert -1e-6 < loss(layer(X), Z).item() - best < 0.02 * (least_squares - best)
+
+
+@pytest.mark.parametrize(("cache_size", "total"), [("auto", 96), (40, 96 + 2 * 56), (0, 3 * 96)])
+def test_true_decisions_are_solved_once_under_shuffling(grid, solved, cache_size, total):
+    problem, _, Z = grid
+    loss = DDRLoss(problem, **ANCHORED, reduction="none", cache_size=cache_size)
+    predicted, epochs = Z.flip(0), torch.empty(3, 96, dtype=Z.dtype)
+    for epoch in epochs:
+        for rows in torch.randperm(96).split(19):
+            epoch[rows] = loss(predicted[rows], Z[rows])
+    assert sum(solved) == total
+    assert_allclose(epochs, DDRLoss(problem, **ANCHORED, reduction="none")(predicted, Z).expand(3, -1))
+
+
+@pytest.mark.parametrize("example", library.KNOWN, ids=str)
+def test_equal_outcomes_with_other_known_values_are_other_samples(example, solved):
+    problem, Z, predicted = problem_of(example), example.Z[[0] * 12], torch.tensor(near(example))
+    loss = DDRLoss(problem, **ANCHORED, reduction="none")
+    singly = [loss(predicted[[n]], Z[[n]], {k: v[[n]] for k, v in example.known.items()}) for n in range(12)]
+    assert_allclose(torch.cat(singly), loss(predicted, Z, example.known))
+    assert sum(solved) == 12
+    assert_allclose(torch.cat(singly), copy.deepcopy(loss)(predicted, Z, example.known))
+
+
+def test_memory_is_flat_over_epochs(grid):
+    problem, X, Z = grid
+    layer, loss, held = torch.nn.Linear(5, 12).double(), DDRLoss(problem, **ANCHORED), []
+    loss(layer(X), Z).backward()
+    tracemalloc.start()
+    try:
+        for _ in range(2):
+            for _ in range(15):
+                for rows in torch.randperm(96).split(32):
+                    loss(layer(X[rows]), Z[rows]).backward()
+            gc.collect()
+            tensors = sum(type(each) is torch.Tensor for each in gc.get_objects())
+            held.append((tracemalloc.get_traced_memory()[0], tensors))
+    finally:
+        tracemalloc.stop()
+    # Keeping one array of each batch would add 138,000 bytes.
+    assert held[1][0] - held[0][0] < 30_000
+    assert held[1][1] == held[0][1]
+
+
+def test_shapes_frames_and_pickles(grid):
+    problem, _, Z = grid
+    loss, predicted = DDRLoss(problem, **ANCHORED), Z.flip(0)
+    value = loss(predicted, Z)
+    assert pickle.loads(pickle.dumps(loss))(predicted, Z.tolist()) == value
+    assert loss(predicted[0], Z[0]) == loss(predicted[:1], Z[:1])
+    one = DDRLoss(problem_of(library.scalar_param), **PLAIN)
+    assert one(predicted[:, :1], Z[:, 0]) == one(predicted[:, 0], Z[:, :1])
+    frame = pytest.importorskip("pandas").DataFrame(Z.numpy(), columns=problem.outputs)
+    assert loss(predicted, frame.iloc[:, ::-1]) == value
+
+
+def test_settings_may_follow_a_schedule(grid):
+    problem, _, Z = grid
+    loss = DDRLoss(problem, 1.0, 0.5)
+    loss.lam = 2.0
+    assert loss(Z.flip(0), Z) == DDRLoss(problem, 2.0, 0.5)(Z.flip(0), Z)
+    loss.mu = 1.0
+    with pytest.raises(ddr.InputError, match="mu < 1"):
+        loss(Z, Z)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"lam": "auto"}, {"lam": -1}, {"reduction": "max"}, {"loss": "huber"}, {"delta": 1}, {"cache_size": -1}],
+    ids=str,
+)
+def test_wrong_options_are_named(grid, options):
+    with pytest.raises(ddr.InputError, match="delta" if "loss" in options else next(iter(options))):
+        DDRLoss(grid[0], **PLAIN | options)
+
+
+def test_wrong_data_is_named(grid):
+    problem, _, Z = grid
+    loss, broken = DDRLoss(problem, **PLAIN), Z.clone()
+    broken[3, 2] = torch.nan
+    for predicted, message in [
+        (broken, r"predicted has a missing value \(NaN\) in row 3, column 2"),
+        (Z[:5], r"\(5, 12\).*\(96, 12\)"),
+        (Z[:, :3], r"needs \(N, 12\)"),
+        (Z.numpy(), "floating-point torch.Tensor, not ndarray"),
+        (Z.long(), "not torch.int64"),
+    ]:
+        with pytest.raises(ddr.InputError, match=message):
+            loss(predicted, Z)
+
+
+def test_an_unbounded_blend_is_refused_unless_it_has_no_weight():
+    example = library.unbounded_region
+    loss, predicted = DDRLoss(problem_of(example), **PLAIN), torch.tensor(near(example))
+    predicted[4] = -100
+    with pytest.raises(ddr.InputError, match="Sample 4 of the batch is unbounded"):
+        loss(predicted, example.Z)
+    kept = np.arange(12) != 4
+    assert_allclose(loss(predicted, example.Z, sample_weight=kept), loss(predicted[kept], example.Z[kept]))
+
+
+def test_without_torch_the_error_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch", None)
+    monkeypatch.delitem(sys.modules, "pyomo_ddr.torch")
+    with pytest.raises(ddr.MissingExtraError, match="pip install torch"):
+        importlib.import_module("pyomo_ddr.torch")
