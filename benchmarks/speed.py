@@ -101,18 +101,30 @@ def against_pyepo():
     peer, rival = time_plain_spo_plus(X, Z)
     exact, theirs = (peers.spo_plus_loss(arrays, Z, predictor.predict(X)) for predictor in (fitted, rival))
     np.testing.assert_allclose(fitted.objective_, exact, rtol=1e-6)
-    return seconds, f"PyEPO {peer:.3g} s", f"{peer / seconds:.0f} times faster; loss {exact:.3f} against {theirs:.3f}"
+    return (
+        seconds,
+        f"PyEPO {peer:.3g} s",
+        f"{peer / seconds:.0f} times faster; loss {exact:.3f} against {theirs:.3f}",
+    )
 
 
 def growth(small, large, **options):
     before, after = (ours(*grid_case(5, N)[:4], **options)[0] for N in (small, large))
-    return after, f"N = {small:,}: {before:.3g} s", f"{after / before:.1f} times as long, {peak_gigabytes():.2f} GB"
+    return (
+        after,
+        f"N = {small:,}: {before:.3g} s",
+        f"{after / before:.1f} times as long, {peak_gigabytes():.2f} GB",
+    )
 
 
 def against_squared_loss(case, **options):
     inputs = case()[:4]
     squared, seconds = (ours(*inputs, **PAPER, **more)[0] for more in ({}, options))
-    return seconds, f"squared loss {squared:.3g} s", f"{seconds / squared:.0f} times as long, {peak_gigabytes():.2f} GB"
+    return (
+        seconds,
+        f"squared loss {squared:.3g} s",
+        f"{seconds / squared:.0f} times as long, {peak_gigabytes():.2f} GB",
+    )
 
 
 def against_rules():
@@ -132,18 +144,33 @@ def cases(prices):
         "20000": ("5x5, N = 20,000", partial(against_a_loop, grid(5, 20_000))),
         "kinks": ("5x5, N = 1,000, lam = 10, mu = 0", partial(against_clarabel, grid(5, 1000), lam=10, mu=0)),
         "battery": ("battery, 1,751 days", partial(against_clarabel, battery, **PAPER)),
-        "battery-anchored": ("battery, anchored, mu = -1, lam = 1,000", partial(against_clarabel, battery, **anchored)),
+        "battery-anchored": (
+            "battery, anchored, mu = -1, lam = 1,000",
+            partial(against_clarabel, battery, **anchored),
+        ),
         "spo+": ("exact SPO+, 5x5, N = 1,000", against_pyepo),
         "100000": ("5x5, N = 100,000", partial(growth, 10_000, 100_000, **PAPER)),
-        "anchored-growth": ("5x5, N = 10,000, anchored, mu = -1, lam = 10", partial(growth, 1000, 10_000, **anchored | {"lam": 10})),
-        "features": ("7x7, p = 200, N = 2,000, l2 = 0.1", partial(against_a_loop, grid(7, 2000, 200), l2=0.1)),
+        "anchored-growth": (
+            "5x5, N = 10,000, anchored, mu = -1, lam = 10",
+            partial(growth, 1000, 10_000, **anchored | {"lam": 10}),
+        ),
+        "features": (
+            "7x7, p = 200, N = 2,000, l2 = 0.1",
+            partial(against_a_loop, grid(7, 2000, 200), l2=0.1),
+        ),
         "large": ("30x30, N = 200", partial(against_a_loop, grid(30, 200))),
         "knapsack": ("48-item knapsack, N = 500", partial(against_a_loop, knapsack_case)),
         "lasso": ("5x5, N = 20,000, l1 = 0.1", partial(against_squared_loss, grid(5, 20_000), l1=0.1)),
-        "huber": ("5x5, N = 20,000, Huber loss", partial(against_squared_loss, grid(5, 20_000), loss="huber")),
-        "absolute": ("5x5, N = 20,000, absolute loss", partial(against_squared_loss, grid(5, 20_000), loss="absolute")),
+        "huber": (
+            "5x5, N = 20,000, Huber loss",
+            partial(against_squared_loss, grid(5, 20_000), loss="huber"),
+        ),
+        "absolute": (
+            "5x5, N = 20,000, absolute loss",
+            partial(against_squared_loss, grid(5, 20_000), loss="absolute"),
+        ),
         "transform": ("`transform` alone, 5x5, N = 1,000", against_rules),
-    }  # fmt: skip
+    }
 
 
 def main():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from numbers import Integral, Real
 from typing import Literal
 
 import numpy as np
@@ -11,6 +10,7 @@ import pyomo.environ as pyo
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.problem.batch import Array
+from pyomo_ddr.problem.options import check_choice, check_count, check_flag, check_number
 
 __all__ = ["make_shortest_path", "shortest_path_model"]
 
@@ -43,9 +43,8 @@ def shortest_path_model(grid: int = 3, *, binary: bool = False) -> pyo.ConcreteM
     >>> list(shortest_path_model(2).arcs)
     [(0, 1), (0, 2), (1, 3), (2, 3)]
     """
-    arcs = _arcs(_count("grid", grid, least=2))
-    if not isinstance(binary, bool | np.bool_):
-        raise InputError(f"binary must be True or False, not {binary!r}.")
+    arcs = _arcs(check_count("grid", grid, least=2))
+    binary = check_flag("binary", binary)
     sink = grid * grid - 1
 
     model = pyo.ConcreteModel(name="shortest path")
@@ -121,25 +120,21 @@ def make_shortest_path(
     >>> X.shape, Z.shape
     ((200, 5), (200, 40))
     """
-    n_samples = _count("n_samples", n_samples, least=1)
-    n_features = _count("n_features", n_features, least=1)
-    grid = _count("grid", grid, least=2)
-    if not (_is_finite(beta) and beta > 0):
-        raise InputError(f"beta must be a finite number above 0, not {beta!r}.")
-    if not (_is_finite(noise) and noise >= 0):
-        raise InputError(f"noise must be a finite number of at least 0, not {noise!r}.")
-    if not isinstance(stream, str) or stream not in ("fast", "paper"):
-        raise InputError(f"stream must be 'fast' or 'paper', not {stream!r}.")
-    if random_state is not None and _count("random_state", random_state, least=0) >= 2**32:
+    n_samples = check_count("n_samples", n_samples, least=1)
+    n_features = check_count("n_features", n_features, least=1)
+    grid = check_count("grid", grid, least=2)
+    beta, noise = check_number("beta", beta, above=0), check_number("noise", noise, least=0)
+    check_choice("stream", stream, ("fast", "paper"))
+    if random_state is not None and check_count("random_state", random_state, least=0) >= 2**32:
         raise InputError(f"random_state must be below 2**32, not {random_state}.")
 
     paper = stream == "paper"
     random = np.random.RandomState(random_state) if paper else np.random.default_rng(random_state)
     slopes = random.binomial(1, 0.5, (2 * grid * (grid - 1), n_features)) / math.sqrt(n_features)
     draw = _draw_one_by_one if paper else _draw_at_once
-    X, Z = draw(random, slopes, n_samples, float(noise))
+    X, Z = draw(random, slopes, n_samples, noise)
     with np.errstate(over="ignore"):
-        Z_mean = _bases(X, slopes) ** float(beta) + 1
+        Z_mean = _bases(X, slopes) ** beta + 1
         Z *= Z_mean
     if not np.isfinite(Z).all():
         raise InputError(f"The costs overflow at beta={beta} and noise={noise}. Use smaller values.")
@@ -181,13 +176,3 @@ def _draw_one_by_one(
             x[:] = random.standard_normal(len(x))
         factor[:] = random.uniform(1 - noise, 1 + noise, len(factor))
     return X, factors
-
-
-def _count(name: str, value: int, *, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def _is_finite(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)

@@ -66,7 +66,7 @@ def regret_path(search: Any, *, ax: Axes | None = None) -> Axes:
         families.setdefault(name + (f", l2 = {l2[row]:.3g}" if l2.any() else ""), []).append(row)
     handles: list[Any] = []
     for number, (name, rows) in enumerate(families.items()):
-        style = {"color": f"C{number}", "label": name}
+        style: dict[str, Any] = {"color": f"C{number}", "label": name}
         if np.isnan(regret[rows]).any():
             style["label"] += f" ({np.isnan(regret[rows]).sum()} with no finite regret)"
         if lam[rows[0]]:
@@ -213,7 +213,7 @@ def decision_regions(
 
 def _feature_pair(features: Any, names: list[str]) -> list[int]:
     given = list(features) if isinstance(features, list | tuple | np.ndarray) else []
-    positions = {name: position for position, name in enumerate(names)} | dict(enumerate(range(len(names))))
+    positions: dict[Any, int] = {key: at for at, name in enumerate(names) for key in (name, at)}
     pair = [positions.get(each, -1) if isinstance(each, str | int | np.integer) else -1 for each in given]
     if len(pair) != 2 or -1 in pair or pair[0] == pair[1]:
         raise InputError(

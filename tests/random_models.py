@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyomo.environ as pyo
+import reference
 from hypothesis import HealthCheck, Phase, assume, settings
 from hypothesis import strategies as st
 from numpy import inf
-
-import reference
 from reference import Arrays
 
 # How far below and above a feasible point the bounds lie. A reach of 0 makes that point degenerate.
@@ -68,7 +67,9 @@ def regions(draw, integers=False, feasible=True):
     n, r = draw(st.sampled_from([3, 2, 4, 1, 5])), draw(st.sampled_from([2, 1, 3, 0, 4]))
     point = whole_numbers(draw, n, [0, 1, -1, 2])
     integer = whole_numbers(draw, n, [True, True, False] if integers else [False])
-    reaches = np.array([draw(st.sampled_from(REACHES[:4] if whole else [*REACHES, (inf, inf)])) for whole in integer])
+    reaches = np.array(
+        [draw(st.sampled_from(REACHES[:4] if whole else [*REACHES, (inf, inf)])) for whole in integer]
+    )
     A = whole_numbers(draw, (r, n), [1, 0, -1, 2, 0, 3])
     centres = A @ point + (0 if feasible else whole_numbers(draw, r, [0, 0, 2, -3]))
     slack = np.reshape([draw(st.sampled_from(REACHES)) for _ in range(r)], (r, 2))
@@ -93,12 +94,18 @@ def recipes(draw, integers=False, finite=True):
     ceilings = np.isfinite(np.r_[region.row_upper, region.upper])
     costs = random.choice([0, 0, 1, -1], (d + 1, len(normals))) * (floors | ceilings) @ normals
     assume(costs[:d, region.lower < region.upper].any())
-    arrays = replace(region, M=costs[:d], m=random.choice([0, 0, 1], d), c=costs[d], k=float(random.choice([0, 7])))
+    arrays = replace(
+        region, M=costs[:d], m=random.choice([0, 0, 1], d), c=costs[d], k=float(random.choice([0, 7]))
+    )
 
-    X = random.normal(size=(size, d, p) if draw(st.sampled_from([False, False, True])) else (size, p)).round(2)
+    X = random.normal(size=(size, d, p) if draw(st.sampled_from([False, False, True])) else (size, p)).round(
+        2
+    )
     if p == 3:
         X[..., 2] = draw(st.sampled_from([X[..., 2], X[..., 0], 1.0, 0.0]))
-    Z = X[..., 0].reshape(size, -1) * random.normal(size=d) + random.normal(random.normal(size=d), 1, (size, d))
+    Z = X[..., 0].reshape(size, -1) * random.normal(size=d) + random.normal(
+        random.normal(size=d), 1, (size, d)
+    )
     Z = Z.round(0 if tied else 6)
     rays = arrays.generators[1] if finite else ()
     if len(rays):
@@ -128,7 +135,9 @@ def options_in_units(options, unit):
     """Return the options that give the same fit once costs are multiplied by `unit`, and V's factor."""
     factor = unit**2 if options.get("loss", "squared") in ("squared", "huber") else unit
     scales = {"lam": factor / unit, "l1": factor / unit, "l2": factor / unit**2, "delta": unit}
-    return {name: value * scales[name] if name in scales else value for name, value in options.items()}, factor
+    return {
+        name: value * scales[name] if name in scales else value for name, value in options.items()
+    }, factor
 
 
 class Written:
@@ -157,7 +166,11 @@ class Written:
         return choices[self.random.integers(len(choices))]
 
     def _sum(self, coefficients):
-        return sum(float(coefficients[j]) * self.y[j] for j in self.random.permutation(len(self.y)) if coefficients[j])
+        return sum(
+            float(coefficients[j]) * self.y[j]
+            for j in self.random.permutation(len(self.y))
+            if coefficients[j]
+        )
 
     def _add_variable(self, j):
         lower, upper = float(self.arrays.lower[j]), float(self.arrays.upper[j])
@@ -175,16 +188,23 @@ class Written:
             return
         scale = self._pick(1, -1) * 10.0 ** int(self.random.integers(-decades, decades + 1))
         shift = self._pick(0, 0, 2.5)
-        lower, upper = sorted(float(scale * (side[i] + shift)) for side in (self.arrays.row_lower, self.arrays.row_upper))
+        lower, upper = sorted(
+            float(scale * (side[i] + shift)) for side in (self.arrays.row_lower, self.arrays.row_upper)
+        )
         body = scale * (self._sum(self.arrays.A[i]) + shift + 0.0 * self.y[0])
-        self._pick(self.block, self.block.inner).add_component(name, pyo.Constraint(expr=_between(lower, body, upper)))
+        self._pick(self.block, self.block.inner).add_component(
+            name, pyo.Constraint(expr=_between(lower, body, upper))
+        )
 
     def in_order(self, decisions):
         """Return the decisions with one column for each of `y`, and a feasible value for those never used."""
         columns = dict(zip(decisions.variables, decisions.y.T, strict=True))
         spare = np.clip(0, np.ceil(self.arrays.lower), np.floor(self.arrays.upper))
         return np.column_stack(
-            [columns.get(y.name, np.full(len(decisions.y), value)) for y, value in zip(self.y, spare, strict=True)]
+            [
+                columns.get(y.name, np.full(len(decisions.y), value))
+                for y, value in zip(self.y, spare, strict=True)
+            ]
         )
 
 

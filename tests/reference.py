@@ -241,7 +241,9 @@ class _Programme:
             settings.static_regularization_constant = regularization
             settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
             cones = [clarabel.NonnegativeConeT(len(limits))]
-            solution = clarabel.DefaultSolver(hessian / shrink, cost / shrink, rows, limits, cones, settings).solve()
+            solution = clarabel.DefaultSolver(
+                hessian / shrink, cost / shrink, rows, limits, cones, settings
+            ).solve()
             if solution.status == clarabel.SolverStatus.Solved:
                 return np.array(solution.x)
         if solution.status == clarabel.SolverStatus.DualInfeasible:

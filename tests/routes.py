@@ -1,4 +1,4 @@
-"""The three ways to train, behind one signature. Each returns a Policy that claims to be optimal, or raises."""
+"""The three ways to train, with one signature. Each returns a Policy that it calls optimal, or raises."""
 
 import warnings
 
@@ -24,7 +24,10 @@ def emitted_model(problem, X, Z, **options):
         raise ddr.SolveError(outcome.status)
     outcome.load()
     policy = ddr.policy(training)
-    assert abs(policy.objective - outcome.objective) <= 1e-6 * (abs(outcome.objective) + (Z**2).mean() + abs(Z).mean()) + 1e-9
+    assert (
+        abs(policy.objective - outcome.objective)
+        <= 1e-6 * (abs(outcome.objective) + (Z**2).mean() + abs(Z).mean()) + 1e-9
+    )
     return policy
 
 

@@ -64,13 +64,17 @@ SAME_TABLE = {
     "UTF-16 with tabs": hourly_text(delimiter="\t").replace("\n", "\r\n").encode("utf-16"),
     "decimal commas": hourly_text(delimiter=";").replace(".", ","),
     "thousands": hourly_text(number='"{:,.2f}"'),
-    "continental thousands": hourly_text("%d/%m/%Y %H:%M", "{:_.2f}", ";").replace(".", ",").replace("_", "."),
+    "continental thousands": hourly_text("%d/%m/%Y %H:%M", "{:_.2f}", ";")
+    .replace(".", ",")
+    .replace("_", "."),
     "day first": hourly_text("%d.%m.%Y %H:%M"),
     "month first": hourly_text("%m/%d/%y %I:%M %p"),
     "named month": hourly_text("%a %d-%b-%Y %H:%M"),
     "offset": hourly_text("%Y-%m-%dT%H:%M:%S-05:00"),
     "bare midnight": hourly_text().replace(" 00:00:00", ""),
-    "title and blank rows": ("Prix à l'heure\n\n" + hourly_text().replace("\n", "\n,,,\n\n")).encode("cp1252"),
+    "title and blank rows": ("Prix à l'heure\n\n" + hourly_text().replace("\n", "\n,,,\n\n")).encode(
+        "cp1252"
+    ),
     "other header": hourly_text().replace(HEADER, "Date Time, DA Price ,LOAD_FORECAST,temp_dca"),
     "newest first": with_lines(lambda lines: [lines[0], *lines[:0:-1]]),
     "pasted twice": 2 * hourly_text(),
@@ -149,7 +153,9 @@ def test_a_missing_file_ends_with_its_source(run, tmp_path, capsys):
 
 
 def table(printed, pattern):
-    return np.array([line.split()[1:] for line in printed.splitlines() if re.match(pattern, line)], dtype=float)
+    return np.array(
+        [line.split()[1:] for line in printed.splitlines() if re.match(pattern, line)], dtype=float
+    )
 
 
 def test_battery_prints_a_feasible_schedule(run, saved):
@@ -163,7 +169,8 @@ def test_battery_prints_a_feasible_schedule(run, saved):
 def test_half_hours_are_the_dearest_when_the_forecast_is_exact(run, saved):
     values = np.random.default_rng(0).uniform(0, 100, (13 * 48, 7)).round(3)
     lines = [
-        f'"{START + timedelta(minutes=30 * t):%a %d/%m/%Y %H:%M}" "Bank Holiday"  {" ".join(map(str, row))} {row[-1]}'
+        f'"{START + timedelta(minutes=30 * t):%a %d/%m/%Y %H:%M}" "Bank Holiday"  '
+        + " ".join(map(str, [*row, row[-1]]))
         for t, row in enumerate(values)
     ]
     header = " ".join(["#DateTime", "Holiday", *price_data.ICON_FEATURES, "SMPEP2"])
@@ -198,7 +205,10 @@ def test_battery_on_real_prices(data_directory):
 
 @pytest.mark.filterwarnings("ignore:days left out")
 def test_half_hours_on_real_prices(data_directory):
-    task, m = price_data.read_half_hours(data_directory / "icon_prices.dat"), dearest_half_hours.selling_model()
+    task, m = (
+        price_data.read_half_hours(data_directory / "icon_prices.dat"),
+        dearest_half_hours.selling_model(),
+    )
     assert (task.X_train.shape, task.Z_test.shape) == ((552, 48, 7), (237, 48))
     fitted = ddr.DDRRegressor(ddr.Problem(m, predicted=m.price), lam=0).fit(task.X_train, task.Z_train)
     assert -fitted.score(task.X_test, task.Z_test) == pytest.approx(0.0610, abs=5e-5)

@@ -204,6 +204,8 @@ def test_beyond_saturation():
     with pytest.raises(ddr.InputError, match="out of reach"):
         emit(library.battery, form="jero_like", tau=-0.1)
     report = call(ddr.check_equivalence, library.battery, lam=500, mu=0)
+    assert report.holds and report.forms["ddr"].tau == approx(0, abs=1e-6)
+    report = call(ddr.check_equivalence, library.battery, lam=500, mu=0, rho=100)
     assert report.holds and not report.unique
 
 

@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 from pyomo.gdp import Disjunction
 
 from pyomo_ddr.errors import InputError
-from pyomo_ddr.solvers.conic import ConicProblem, control, solve_conic
+from pyomo_ddr.problem.interrupt import CtrlC
+from pyomo_ddr.solvers.conic import ConicProblem, solve_conic
 from pyomo_ddr.transforms.general import solve_general
 
 
@@ -137,6 +138,15 @@ def test_units_do_not_matter(form, unit):
 def test_no_optimum(rows, status, curvature):
     outcome = solve_general(plane(lambda m: curvature * m.t**2 - m.x, *rows))
     assert (outcome.status, len(outcome.values)) == (status, 0)
+
+
+@pytest.mark.parametrize("curvature", [0, 1], ids=["lp", "qp"])
+def test_bounds_hold_when_every_other_limit_is_rounding_noise(curvature):
+    m = plane(lambda m: curvature * m.y**2 - m.x - m.t, lambda m: m.y == m.x - m.t + 1e-22)
+    m.x.setub(1.5)
+    m.t.setub(1.5)
+    outcome = solve_general(m)
+    assert (outcome.status, outcome.objective) == ("optimal", pytest.approx(-3))
 
 
 def test_an_empty_disc_is_infeasible():
@@ -263,14 +273,13 @@ class TestControl:
     def test_ctrl_c_stops_the_solver(self, curvature, monkeypatch):
         polls = []
 
-        class Pressed(control.Control):
-            def __getattribute__(self, name):
-                if name == "interrupted":
-                    polls.append(name)
-                    signal.raise_signal(signal.SIGINT)
-                return super().__getattribute__(name)
+        def press_when_polled(self, name):
+            if name == "pressed":
+                polls.append(name)
+                signal.raise_signal(signal.SIGINT)
+            return object.__getattribute__(self, name)
 
-        monkeypatch.setattr("pyomo_ddr.solvers.conic.solve.Control", Pressed)
+        monkeypatch.setattr(CtrlC, "__getattribute__", press_when_polled)
         if threading.current_thread() is not threading.main_thread():
             pytest.skip("signals reach only the main thread")
         handler = signal.getsignal(signal.SIGINT)

@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 
+import library
 import numpy as np
 import pytest
+import reference
 from numpy import inf
 from numpy.testing import assert_allclose
-
-import library
-import pyomo_ddr as ddr
-import reference
 from random_models import Recipe, Written, options_in_units
 from reference import Arrays
 from routes import ROUTES
+
+import pyomo_ddr as ddr
 
 PAPER = {"lam": 0.8, "mu": 0.75}
 ANCHORED = {"lam": 30.0, "mu": -1.0, "anchor": True}
@@ -29,7 +29,9 @@ def free_cycle():
     """A shortest path with a pair of opposite arcs that cost nothing and carry any flow."""
     incidence = np.column_stack([library.INCIDENCE, [0, 1, 0, -1, 0, 0], [0, -1, 0, 1, 0, 0]])
     supply = library.NET_OUTFLOW
-    arrays = Arrays(1, np.eye(7, 9), A=incidence, row_lower=supply, row_upper=supply, upper=[1] * 7 + [inf] * 2)
+    arrays = Arrays(
+        1, np.eye(7, 9), A=incidence, row_lower=supply, row_upper=supply, upper=[1] * 7 + [inf] * 2
+    )
     return replace(GRID, arrays=arrays)
 
 
@@ -86,9 +88,15 @@ def test_extreme_lam_and_mu(example, lam, mu, anchor, route):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("options", [PAPER, ANCHORED, {**PAPER, "lam": 0.3, "loss": "absolute"}], ids=["paper", "anchored", "absolute"])
 @pytest.mark.parametrize(
-    ("spread", "centre"), [([1e6, 1e-4], 0), ([1e5, 1e-5], [1e6, 1e-4]), ([1e2, 1e-4], [1e6, 0])], ids=["sizes", "levels", "far level"]
+    "options",
+    [PAPER, ANCHORED, {**PAPER, "lam": 0.3, "loss": "absolute"}],
+    ids=["paper", "anchored", "absolute"],
+)
+@pytest.mark.parametrize(
+    ("spread", "centre"),
+    [([1e6, 1e-4], 0), ([1e5, 1e-5], [1e6, 1e-4]), ([1e2, 1e-4], [1e6, 0])],
+    ids=["sizes", "levels", "far level"],
 )
 def test_features_of_very_different_sizes(spread, centre, options, route):
     check(route, TRADE, options, features=TRADE.X * spread + centre)

@@ -60,8 +60,13 @@ def test_multipliers_price_the_costs_and_close_the_gap(example, engine):
     rows, reduced = oracle.duals(cost)
     np.testing.assert_allclose(batch.A.transposed_times(rows) + reduced, cost, atol=1e-9)
     dual_value = 0
-    for prices, lower, upper in ((rows, batch.row_lower, batch.row_upper), (reduced, batch.lower, batch.upper)):
-        dual_value += (prices * np.where(prices > 1e-10, lower, np.where(prices < -1e-10, upper, 0))).sum(axis=1)
+    for prices, lower, upper in (
+        (rows, batch.row_lower, batch.row_upper),
+        (reduced, batch.lower, batch.upper),
+    ):
+        dual_value += (prices * np.where(prices > 1e-10, lower, np.where(prices < -1e-10, upper, 0))).sum(
+            axis=1
+        )
     np.testing.assert_allclose(dual_value, (cost * oracle.minimise(cost).y).sum(axis=1), atol=1e-8)
 
 
@@ -95,7 +100,8 @@ def test_the_simplex_needs_no_help_on_ordinary_samples(monkeypatch):
     calls, solve = [], Highs.solve
     monkeypatch.setattr(Highs, "solve", lambda *args: calls.append(1) or solve(*args))
     Oracle(grid_batch(5, 300)).decide(make_shortest_path(300, grid=5, random_state=0)[1])
-    assert len(calls) == 1
+    # One call shows that the region is bounded, and one finds the first basis.
+    assert len(calls) == 2
 
 
 def test_what_the_simplex_gets_wrong_is_caught_and_solved_again(monkeypatch):

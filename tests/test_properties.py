@@ -5,18 +5,18 @@ Set DDR_CASES to run more cases than CI does.
 
 from dataclasses import replace
 
+import library
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+import reference
 from hypothesis import assume, event, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-
-import library
-import pyomo_ddr as ddr
-import reference
 from random_models import Written, cases, fit_options, options_in_units, recipes, reference_fit, seeds, styles
 from routes import ROUTES
+
+import pyomo_ddr as ddr
 
 units = st.sampled_from([1.0, 1.0, 1e-4, 1e6, 37.0])
 any_recipes = st.one_of(recipes(), recipes(), recipes(integers=True))
@@ -33,7 +33,9 @@ def test_oracle_agrees_with_a_plain_pyomo_solve(recipe, style):
     # Pyomo's own solver takes the rows unscaled, since its tolerances are absolute.
     plain = Written(recipe.arrays, replace(style, row_scales=0))
     library.assign(plain.z, recipe.Z[0])
-    pyo.assert_optimal_termination(pyo.SolverFactory("highs").solve(plain.model, options={"mip_rel_gap": 0, "presolve": "off"}))
+    pyo.assert_optimal_termination(
+        pyo.SolverFactory("highs").solve(plain.model, options={"mip_rel_gap": 0, "presolve": "off"})
+    )
     assert decisions.value[0] == pytest.approx(pyo.value(plain.block.goal), abs=1e-4)
 
 
@@ -91,10 +93,14 @@ def check_route(route, recipe, options, style, unit=1.0):
         recipe.arrays, recipe.X, recipe.Z, coef, intercept, true_decisions=true_decisions, **settings
     )
     tolerance = 1e-6 * (1 + abs(expected.objective) + expected.loss)
-    assert_allclose([policy.objective / factor, reached.objective], expected.objective, rtol=0, atol=tolerance)
+    assert_allclose(
+        [policy.objective / factor, reached.objective], expected.objective, rtol=0, atol=tolerance
+    )
     if options["loss"] == "squared":
         predictions = reference.predict(recipe.X, expected.coef, expected.intercept)
-        assert_allclose(policy.predict(recipe.X) / unit, predictions, atol=3e-4 * (1 + abs(predictions).max()))
+        assert_allclose(
+            policy.predict(recipe.X) / unit, predictions, atol=3e-4 * (1 + abs(predictions).max())
+        )
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -119,7 +125,10 @@ def test_rewriting_the_model_and_reordering_samples_change_nothing(recipe, optio
     assume(reference_fit(recipe, options))
     order = np.random.default_rng(seed).permutation(len(recipe.X))
     policies = []
-    for written, rows in ((Written(recipe.arrays, style), slice(None)), (Written(recipe.arrays, other), order)):
+    for written, rows in (
+        (Written(recipe.arrays, style), slice(None)),
+        (Written(recipe.arrays, other), order),
+    ):
         problem = ddr.Problem(written.block, written.z)
         policies.append(ROUTES["fast path"](problem, recipe.X[rows], recipe.Z[rows], **options))
     first, second = (policy.predict(recipe.X) for policy in policies)

@@ -140,7 +140,7 @@ def test_scores_and_errors_match_scikit_learns_own_loop(cv):
 
 def winner(*regrets, plain=1):
     regrets = np.array(regrets, dtype=float)
-    return choose(regrets, np.ones(regrets.shape[1]), np.arange(len(regrets)) < plain).index
+    return choose(regrets, np.ones(regrets.shape[1]), np.arange(len(regrets)) < plain).winner
 
 
 def test_weak_evidence_leaves_least_squares_and_pairing_finds_a_small_steady_gain():

@@ -84,7 +84,7 @@ def test_newtons_system_in_cuts_and_in_weights_give_one_answer(options, monkeypa
     for space in (in_cuts, in_weights):
         monkeypatch.setattr(newton, "_in_cut_space", space)
         monkeypatch.setattr(newton, "_in_weight_space", space)
-        fit = grid_trainer(4, 80, **options).fit(1.0, 0.6)
+        fit = grid_trainer(4, 80, **options).fit(2.0, 0.6)
         assert fit.status == "optimal"
         assert len(fit.outcome.cuts.owner) > 3
         values.append(fit.objective)
@@ -191,7 +191,7 @@ ENDLESS_FIT = """
     m.split = pyo.Constraint(
         range(6), rule=lambda m, i: sum(A[i, j] * m.y[j] for j in m.y) + m.miss[i] == A[i].sum() // 2
     )
-    m.cost = pyo.Objective(expr=sum(m.z[i] * m.miss[i] for i in m.z))
+    m.cost = pyo.Objective(expr=sum(m.z[i] * m.miss[i] for i in m.miss))
     regressor = ddr.DDRRegressor(ddr.Problem(m, predicted=m.z))
     print("fitting", flush=True)
     regressor.fit(np.arange(40), np.ones((40, 6)))

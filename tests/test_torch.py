@@ -141,7 +141,8 @@ def test_equal_outcomes_with_other_known_values_are_other_samples(example, solve
     loss = DDRLoss(problem, **ANCHORED, reduction="none")
     singly = [loss(predicted[[n]], Z[[n]], {k: v[[n]] for k, v in example.known.items()}) for n in range(12)]
     assert_allclose(torch.cat(singly), loss(predicted, Z, example.known))
-    assert sum(solved) == 12
+    distinct = np.unique(np.column_stack(list(example.known.values())), axis=0)
+    assert sum(solved) == len(distinct) > 6
     assert_allclose(torch.cat(singly), copy.deepcopy(loss)(predicted, Z, example.known))
 
 

@@ -80,13 +80,13 @@ def test_no_bound_is_above_its_leaf_and_few_splits_are_solved(lam, mu, anchor):
 
     listed = Exhaustive(example.arrays, X, Z, lam=lam, mu=mu, anchor=anchor)
     exact = np.array([[listed.leaf(side)[0] for side in sides] for sides in listed.splits(np.arange(40))])
-    assert (search.bounds.reshape(2, -1).T <= exact + 1e-6 * (1 + abs(exact))).all()
+    assert (exact + 1e-6 * (1 + abs(exact)) >= search.bounds.reshape(2, -1).T).all()
     assert split.total == pytest.approx(exact.sum(axis=1).min(), rel=1e-6)
     assert len(solved) <= exact.size / 8
 
 
 def test_relaxed_integers_train_on_the_relaxation_and_decide_in_integers():
-    example, settings = library.knapsack, {"lam": 3.0, "mu": 0.0}
+    example, settings = library.knapsack, {"lam": 3.0, "mu": 0.5}
     fitted = ddr.DDRTreeRegressor(problem_of(example), max_depth=1, integers="relax", **settings)
     fitted.fit(example.X, example.Z)
     relaxed = Exhaustive(example.arrays.relaxed(), example.X, example.Z, **settings)

@@ -103,4 +103,4 @@ def _balance(trainer: Trainer, blend: Array, mu: float) -> float:
     if term:
         return trainer.least_loss / term
     # If the term is 0 already, no lam moves the weights.
-    return trainer.auto_lam(mu, True) if answer.unbounded.any() else 0.0
+    return trainer.auto_lam(mu) if answer.unbounded.any() else 0.0

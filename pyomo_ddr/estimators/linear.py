@@ -16,7 +16,7 @@ from pyomo_ddr.problem.inputs import Samples, read_training
 from pyomo_ddr.problem.options import check_form, default_mu
 from pyomo_ddr.problem.problem import Problem
 from pyomo_ddr.solvers.loss import Loss
-from pyomo_ddr.solvers.search import fit_radius, fit_target
+from pyomo_ddr.solvers.search import SATURATED, fit_radius, fit_target
 from pyomo_ddr.solvers.training import Fit, Trainer
 
 
@@ -180,10 +180,7 @@ class DDRRegressor(DecisionEstimator):
         self.lam_, self.mu_ = fit.lam, fit.mu
         self._adopt(linear_policy(self.problem, samples, trainer, fit, form=form, anchor=options["anchor"]))
         if fit.saturated:
-            message = (
-                "rho has saturated: a larger one changes no decision, and the weights and lam are not unique."
-            )
-            warn(message)
+            warn(SATURATED)
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -253,6 +250,4 @@ def _solve(trainer: Trainer, form: str, options: dict[str, Any], start: Fit | No
         return fit_radius(trainer, options["rho"], mu, **limits)
     if form == "jero_like":
         return fit_target(trainer, options["tau"], mu, **limits)
-    return trainer.fit(
-        trainer.auto_lam(mu, anchor) if lam == "auto" else lam, mu, anchor, start=start, **limits
-    )
+    return trainer.fit(trainer.auto_lam(mu) if lam == "auto" else lam, mu, anchor, start=start, **limits)

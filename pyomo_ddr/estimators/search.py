@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from itertools import chain, islice, product
 from typing import Any, ClassVar
@@ -10,7 +9,7 @@ from typing import Any, ClassVar
 import joblib
 import numpy as np
 
-from pyomo_ddr.errors import DDRWarning, InputError
+from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.estimators.base import DecisionEstimator
 from pyomo_ddr.estimators.candidates import Candidate, Grid
 from pyomo_ddr.estimators.folds import Split, Study, Trial, read_splits, try_path
@@ -179,7 +178,7 @@ class DDRRegressorCV(DecisionEstimator):
         self.cv_results_, self.n_splits_ = results, len(splits)
         self._adopt(linear_policy(self.problem, samples, trainers[l2], fit, anchor=anchor))
         for message in _doubts(results, index):
-            warnings.warn(message, DDRWarning, stacklevel=2)
+            warn(message)
         return self
 
 

@@ -21,7 +21,7 @@ _FROM_BEST_TO_WORST = ("optimal", "time limit", "stalled", "unbounded", "failed"
 class Choice(NamedTuple):
     """The winner, with each candidate's gain over the reference and that gain's standard error."""
 
-    index: int
+    winner: int
     gain: Array
     error: Array
 
@@ -81,7 +81,7 @@ def summarise(
     mean_score = np.mean(scores, axis=0)
     with np.errstate(invalid="ignore"):
         spread = np.std(scores, axis=0)
-    return choice.index, results | {
+    return choice.winner, results | {
         "mean_test_score": mean_score,
         "std_test_score": spread,
         "rank_test_score": rankdata(np.where(np.isnan(mean_score), np.inf, -mean_score), method="min"),

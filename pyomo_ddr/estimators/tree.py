@@ -159,11 +159,11 @@ class DDRTreeRegressor(DecisionEstimator):
         samples = read_training(self.problem, X, y, known=known, sample_weight=sample_weight)
         if samples.X.ndim != 2:
             raise InputError(
-                f"X has shape {samples.X.shape}, and a tree needs (N, features). "
-                "Flatten per-item features with X.reshape(len(X), -1), or use DDRRegressor."
+                f"X has shape {samples.X.shape}, and a tree needs (N, features). Flatten per-item features "
+                "with X.reshape(len(X), -1), or use DDRRegressor."
             )
         if solvers:
-            check_tree_size(*samples.Z.shape, depth)
+            check_tree_size(len(samples.Z), samples.Z.shape[1], depth)
         features, leaves = _prepare(samples, options)
         ranks = rank_features(features, leaves.share, options["max_thresholds"])
         root, status = grow(leaves, ranks, depth, least_size)
@@ -175,7 +175,13 @@ class DDRTreeRegressor(DecisionEstimator):
 
         self.lam_, self.mu_, self.n_leaves_, self.model_ = leaves.lam, leaves.mu, len(root.ends()), model
         self._sizes = np.array([len(node.fit.members) for node in root.walk()])
-        facts = {"lam": leaves.lam, "mu": leaves.mu, "anchor": leaves.anchor, "gap": gap, "status": status}
+        facts: dict[str, Any] = {
+            "lam": leaves.lam,
+            "mu": leaves.mu,
+            "anchor": leaves.anchor,
+            "gap": gap,
+            "status": status,
+        }
         names = samples.feature_names
         self._adopt(Policy(self.problem, tree, feature_names=names, objective=root.total, **facts))
         return self
@@ -237,7 +243,7 @@ def _prepare(samples: Samples, options: dict[str, Any]) -> tuple[Array, Leaves]:
     trainer = Trainer(samples.batch, samples.X, samples.Z, weight=samples.weight, **settings)
     trainer.true_decisions = true_decisions
     if lam == "auto":
-        lam = trainer.auto_lam(mu, anchor)
+        lam = trainer.auto_lam(mu)
     kept = np.flatnonzero(trainer.share > 0)
     counted = samples.take(kept)
     settings.update(lam=lam, mu=mu, anchor=anchor, tol=options["tol"], deadline=deadline)

@@ -94,8 +94,8 @@ class _Extraction:
         if self.walker.met_predicted:
             raise InputError(
                 f"{kind} {owner.name!r} holds the predicted "
-                f"{self.outputs[min(self.walker.met_predicted)].name!r}. "
-                "Only the objective may be predicted: use a separate Param there, and list it as known."
+                f"{self.outputs[min(self.walker.met_predicted)].name!r}. Only the objective may be "
+                "predicted: use a separate Param there, and list it as known."
             )
         return _readable(result, owner, kind)
 
@@ -175,8 +175,10 @@ class _Extraction:
             if met.isdisjoint(range(start, start + len(labels))):
                 raise InputError(
                     f"The {role} Param {name!r} does not appear in {place}. Likely causes: it was read with "
-                    "value() or passed to fix(), which keep only its number; or it belongs to another model, "
-                    f"such as the one this was cloned from. Use the Param itself, or remove it from {role}=."
+                    "value() or passed to fix(), which keep only its number; a sum ran over the Param, which "
+                    "is empty until it has values, and not over its index set; or it belongs to another "
+                    "model, such as the one this was cloned from. Use the Param itself, or remove it from "
+                    f"{role}=."
                 )
             start += len(labels)
 
@@ -186,8 +188,8 @@ class _Extraction:
         for variable in self.variables:
             if variable.ctype is not pyo.Var:
                 raise InputError(
-                    f"{variable.name!r} is a {variable.ctype.__name__}. "
-                    "Discretise or transform the model first."
+                    f"{variable.name!r} is a {variable.ctype.__name__}. Discretise or transform the model "
+                    "first."
                 )
         labels = tuple(map(self.namer.label, self.variables))
         twins = [name for name, count in Counter(label.name for label in labels).items() if count > 1]

@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_ddr.errors import SolveError
 from pyomo_ddr.problem.batch import Array
+from pyomo_ddr.problem.interrupt import CtrlC
 from pyomo_ddr.problem.region import Region
 
 _Status = highspy.HighsModelStatus
@@ -53,8 +54,8 @@ class Point:
 class Highs:
     """A warm HiGHS model of one region. It belongs to one thread."""
 
-    def __init__(self, region: Region) -> None:
-        self.region = region
+    def __init__(self, region: Region, ctrl_c: CtrlC | None = None) -> None:
+        self.region, self._ctrl_c = region, ctrl_c or CtrlC()
         self.is_integer = bool(region.integer.any())
         self._columns = np.arange(region.width, dtype=np.int32)
         self._rows = np.arange(region.A.shape[0], dtype=np.int32)
@@ -66,8 +67,8 @@ class Highs:
         if self.is_integer:
             for name in _SMALL_MILP_SKIPS if region.width <= _SMALL_MILP else ():
                 self.model.setOptionValue(name, False)
-            # Python handles Ctrl-C only while it runs, which this callback lets it do in a long search.
-            self.model.cbMipInterrupt.subscribe(lambda event: None)
+            flag = self._ctrl_c
+            self.model.cbMipInterrupt.subscribe(lambda event: event.interrupt(flag.pressed))
         else:
             # Presolve would drop the warm basis, and can leave "infeasible or unbounded" undecided.
             self.model.setOptionValue("presolve", "off")
@@ -142,6 +143,8 @@ class Highs:
             # The last sample's solution would be taken as a start, and would decide ties.
             self.model.clearSolver()
         self.model.run()
+        if self._ctrl_c.pressed:
+            raise KeyboardInterrupt
         if not self.is_integer and self.model.getModelStatus() != _Status.kOptimal:
             self.model.clearSolver()
             self.model.run()

@@ -17,9 +17,8 @@ from pyomo_ddr.problem.programme import Programme
 from pyomo_ddr.problem.tables import Table, check_same_rows, read_table
 
 _THROUGH_SKLEARN = (
-    "scikit-learn's GridSearchCV and cross_val_score split known= with the samples only if it is one "
-    "frame or "
-    "array, and pass it on to scoring only after sklearn.set_config(enable_metadata_routing=True)."
+    "scikit-learn's GridSearchCV and cross_val_score split known= with the samples only if it is one frame "
+    "or array, and pass it on to scoring only after sklearn.set_config(enable_metadata_routing=True)."
 )
 
 
@@ -143,8 +142,8 @@ def programme_of(problem: Any) -> Programme:
     programme = getattr(problem, "programme", None)
     if not isinstance(programme, Programme):
         raise InputError(
-            f"Expected a Problem, not {type(problem).__name__}. "
-            "Make one with Problem(model, predicted=model.param)."
+            f"Expected a Problem, not {type(problem).__name__}. Make one with Problem(model, "
+            "predicted=model.param)."
         )
     return programme
 
@@ -248,8 +247,7 @@ def _by_name(known: Mapping[Any, Any], names: Sequence[str]) -> dict[str, Any]:
         if len(matches) != 1:
             raise InputError(
                 f"known= has the key {text!r}, and the problem's known Params are: "
-                f"{listing(names) or 'none'}. "
-                "Use one of those names, or list the Param in Problem(known=)."
+                f"{listing(names) or 'none'}. Use one of those names, or list the Param in Problem(known=)."
             )
         if matches[0] in given:
             raise InputError(f"known= gives {matches[0]!r} twice. Keep one of its keys.")

@@ -6,6 +6,7 @@ import hashlib
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -17,6 +18,7 @@ from pyomo_ddr.errors import InputError
 from pyomo_ddr.problem.batch import Array, Batch
 from pyomo_ddr.problem.highs import Highs, InfeasibleError
 from pyomo_ddr.problem.integrality import provably_integral
+from pyomo_ddr.problem.interrupt import CtrlC
 from pyomo_ddr.problem.region import Region, power_of_two
 from pyomo_ddr.problem.simplex import Simplex, suits_simplex
 from pyomo_ddr.progress import progress_bar
@@ -50,17 +52,22 @@ class Oracle:
     `n_jobs` threads share the samples; for None, all cores do once the work is long enough to pay.
     """
 
+    batch: Batch
+    region: Region
+    integer: bool
+    _simplex: Simplex | None
+
     def __init__(
         self, batch: Batch, *, relax: bool = False, n_jobs: int | None = None, first: int = 0
     ) -> None:
-        self.relax, self.n_jobs, self._first = relax, n_jobs, first
+        self.relax, self.n_jobs, self._first, self._ctrl_c = relax, n_jobs, first, CtrlC()
         self._bind(batch)
         # Freeing one large untouched block makes glibc keep, and not remap, the many temporaries to come.
         np.empty(4_000_000)
 
     def rebind(self, batch: Batch) -> None:
         """Turn to other samples of the same programme, keeping the root basis if it still fits."""
-        old, simplex = self.region, self.__dict__.get("_simplex")
+        old, simplex = self.region, self._simplex
         if self.batch.shared_region and batch.shared_region and _same_region(self.batch, batch):
             self.batch = batch
             return
@@ -81,7 +88,7 @@ class Oracle:
         self.region = Region.of(batch, self._whole & self.integer)
         self._threads = threading.local()
         self._bases: dict[int, Any] = {}
-        self._simplex: Simplex | None = None
+        self._simplex = None
         self.__dict__.pop("bounded", None)
 
     @cached_property
@@ -177,7 +184,8 @@ class Oracle:
             self._simplex = self._find_root(cost, int(places[0]))
         chunk = _HIGHS_CHUNK if self._simplex is None else self._simplex.chunk
         chunks = [np.arange(start, min(start + chunk, count)) for start in range(0, count, chunk)]
-        self._share_out(partial(self._solve_chunk, cost, places, tie_breaks, answer), chunks)
+        with self._ctrl_c.deferred() if self.integer else nullcontext():
+            self._share_out(partial(self._solve_chunk, cost, places, tie_breaks, answer), chunks)
         return answer
 
     def _share_out(self, work: Callable[[Array], int], chunks: list[Array]) -> None:
@@ -224,7 +232,7 @@ class Oracle:
 
     def _by_highs(self, sample: int, cost: Array, tie_breaks: Sequence[Callable[[], Array]] = ()) -> Any:
         if not hasattr(self._threads, "highs"):
-            self._threads.highs = Highs(self.region)
+            self._threads.highs = Highs(self.region, self._ctrl_c)
         highs: Highs = self._threads.highs
         try:
             point = highs.solve(sample, cost, tie_breaks, self._bases.get(sample))
@@ -252,7 +260,7 @@ class Oracle:
 
     @cached_property
     def _canonical_cost(self) -> Array:
-        """A generic cost, set by Z's columns and the variables' names, so by no order of rows or variables."""
+        """A generic cost, set by Z's columns and the variables' names, and by no order in the model."""
         batch, M = self.batch, self.batch.M
         by_output = np.array([1 + _hash(str(output)) for output in range(M.shape[0])])
         total = np.bincount(M.columns, by_output[M.rows], minlength=M.shape[1])
@@ -283,13 +291,19 @@ def decide(
         return Oracle(batch, relax=relax, n_jobs=n_jobs).decide(Z, against=against)
     step = -(-len(Z) // (workers * _CHUNKS_PER_WORKER))
     parts = [slice(start, start + step) for start in range(0, len(Z), step)]
+    # Dask would scatter an array argument to one worker, and lose it if that worker died.
     jobs = (
-        joblib.delayed(_decide_chunk)(
-            batch.take(part), Z[part], None if against is None else against[part], relax, part.start
+        partial(
+            _decide_chunk,
+            batch.take(part),
+            Z[part],
+            None if against is None else against[part],
+            relax,
+            part.start,
         )
         for part in parts
     )
-    return np.vstack(joblib.Parallel(n_jobs, prefer="threads")(jobs))
+    return np.vstack(joblib.Parallel(n_jobs, prefer="threads")(joblib.delayed(job)() for job in jobs))
 
 
 def check_feasible(batch: Batch) -> None:

@@ -75,8 +75,7 @@ def check_same_rows(tables: Sequence[Table]) -> None:
         if len(table.values) != len(first.values):
             raise InputError(
                 f"{first.name} has shape {first.values.shape} and {table.name} has shape "
-                f"{table.values.shape}. "
-                "Each needs one row for each sample."
+                f"{table.values.shape}. Each needs one row for each sample."
             )
     labelled = [table for table in tables if table.rows is not None]
     for table in labelled[1:]:
@@ -102,10 +101,9 @@ def _stacked(samples: Sequence[Any], name: str) -> Table:
     for table, own in zip(tables, labels, strict=True):
         if own != labels[0] or table.values.shape != tables[0].values.shape:
             raise InputError(
-                f"{tables[0].name} has shape {tables[0].values.shape} and labels "
-                f"{listing(labels[0] or ())}, and "
-                f"{table.name} has {table.values.shape} and {listing(own or ())}. "
-                "Give all the same, in one order."
+                f"{tables[0].name} has shape {tables[0].values.shape} and labels {listing(labels[0] or ())}, "
+                f"and {table.name} has {table.values.shape} and {listing(own or ())}. Give all the same, in "
+                "one order."
             )
     return Table(name, np.stack([table.values for table in tables]), labels[0])
 

@@ -126,7 +126,7 @@ class Basis:
 
 def _whitening(standardised: Array, scale: Array, noise: float) -> Array:
     if len(standardised) > standardised.shape[1]:
-        standardised = np.linalg.qr(standardised, mode="r")
+        standardised = np.asarray(np.linalg.qr(standardised, mode="r"))
     _, sizes, directions = scipy.linalg.svd(standardised, lapack_driver="gesvd")
     # The rank is judged on standardised columns, so that no feature is dropped for its units.
     rank = int((sizes > 1e-11 * sizes[0] + min(noise, 0.5)).sum())

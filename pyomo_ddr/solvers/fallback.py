@@ -50,7 +50,7 @@ def solve_generally(task: Task, time_limit: float | None) -> tuple[str, Proposal
         hessian=sp.block_diag([hessian, sp.diags(np.concatenate(curvatures))], format="csr"),
     )
     solution = solve_conic(problem, time_limit=time_limit, tol=1e-11)
-    if solution.x is None or solution.row_duals is None:
+    if solution.x is None or solution.row_duals is None or solution.reduced_costs is None:
         return solution.status, None
     _, y, *x = np.split(solution.x, np.cumsum(sizes)[:-1])
     missed = problem.A @ solution.x

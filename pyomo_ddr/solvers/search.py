@@ -13,13 +13,14 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import brentq
 
-from pyomo_ddr.errors import InputError
+from pyomo_ddr.errors import InputError, SolveError
 from pyomo_ddr.problem.batch import Array
 from pyomo_ddr.progress import progress_bar
 from pyomo_ddr.solvers.loss import Loss
 from pyomo_ddr.solvers.strategy import Outcome, Strategy
 from pyomo_ddr.solvers.training import Fit, Trainer, deadline_after
 
+SATURATED = "rho has saturated: a larger one changes no decision, and the weights and lam are not unique."
 _MAX_STEPS = 100
 _NEAR = 1e-10
 
@@ -45,8 +46,8 @@ def fit_radius(
     first = path.first
     if rho < first.excess:
         raise InputError(
-            f"At rho={rho:g} all weights leave some sample unbounded. Use rho >= {first.excess:.6g}, or bound "
-            "the model's variables."
+            f"At rho={rho:g} all weights leave some sample unbounded. Use rho >= {first.excess:.6g}, or "
+            "bound the model's variables."
         )
     if rho == first.excess:
         return path.report(first)
@@ -72,7 +73,13 @@ def fit_target(
 
 def target_range(trainer: Trainer, mu: float) -> tuple[float, float]:
     """Return ``v(w0)``, and the limit of v as `rho` grows."""
-    return _Path(trainer, mu, 1e-8, None).targets
+    targets = _Path(trainer, mu, 1e-8, None).targets
+    if np.isnan(targets[1]):
+        raise SolveError(
+            "The limit of the valuation could not be certified. Rescale the model so that its coefficients "
+            "are closer in size."
+        )
+    return targets
 
 
 class _Path:
@@ -103,13 +110,13 @@ class _Path:
 
     @cached_property
     def highest(self) -> float:
-        """The supremum of ``s v``."""
+        """The supremum of ``s v``, or NaN if it could not be certified."""
         old = self.trainer
         # A penalty opens directions that the data alone do not see, but only `at` can see those either.
         options = {"fit_intercept": old.fit_intercept, "relax": old.relax, "at": old.at, "n_jobs": old.n_jobs}
         free = Trainer(old.batch, old.X, old.Z, weight=old.share, loss=Loss(None), **options)  # type: ignore[arg-type]
         outcome = Strategy(free.task(1.0, self.mu), self.tol, self.deadline, lambda: None).run(None)
-        return -outcome.verdict.objective if outcome.status == "optimal" else np.inf
+        return {"optimal": -outcome.verdict.objective, "unbounded": np.inf}.get(outcome.status, np.nan)
 
     @property
     def targets(self) -> tuple[float, float]:
@@ -117,10 +124,13 @@ class _Path:
 
     def out_of_reach(self, tau: float) -> InputError:
         best, worst = self.targets
-        return InputError(
-            f"The target tau={tau:.10g} is out of reach. Choose one between {best:.10g}, the best reachable "
-            f"target, and {worst:.10g}, which is met however wrong the weights are."
+        choice = (
+            f"no better than {best:.10g}, the best reachable target"
+            if np.isnan(worst)
+            else f"between {best:.10g}, the best reachable target, and {worst:.10g}, which is met however "
+            "wrong the weights are"
         )
+        return InputError(f"The target tau={tau:.10g} is out of reach. Choose one {choice}.")
 
     def report(self, point: _Point, *, saturated: bool = False, met: bool = True) -> Fit:
         fit = self.trainer.report(self.trainer.task(point.lam, self.mu), point.outcome)

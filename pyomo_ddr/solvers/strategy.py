@@ -145,7 +145,7 @@ class Strategy:
 
     def _solve_cuts(self, damping: float) -> Proposal:
         cuts = self.cuts
-        mixtures = [cuts.block(self.task)] if len(cuts.owner) else []
+        mixtures: list[Block] = [cuts.block(self.task)] if len(cuts.owner) else []
         saddle = self._find_saddle(mixtures, cuts.reference, self.lowest.proposal.theta, damping, 1e-2)
         shares = saddle.x[0][: len(cuts.owner)] if mixtures else np.zeros(0)
         self.cuts = cuts.aged(shares, 3 if self.fidelity.strong else np.inf)
@@ -194,9 +194,15 @@ class Strategy:
         reach, length = fidelity.reach / min(1.0, 1 - task.mu), float(np.linalg.norm(move))
         if task.anchor is not None or not task.lam or length < fidelity.reach or self.trouble:
             return
-        theta = self.lowest.proposal.theta + move * (_FAR * reach / length)
-        far = task.judge(replace(self.first.proposal, theta=theta), self._sweep(theta))
-        if far.objective < self.lowest.objective - 1e-7 * far.scale < np.inf:
+
+        def judge_at(distance: float) -> Verdict:
+            theta = self.lowest.proposal.theta + move * (distance * reach / length)
+            return task.judge(replace(self.first.proposal, theta=theta), self._sweep(theta))
+
+        far = judge_at(_FAR)
+        ceiling = far.objective + 1e-7 * far.scale
+        # V may have fallen only to a floor, on which it then stays.
+        if ceiling < self.lowest.objective < np.inf and ceiling < judge_at(_FAR / 2).objective:
             self.trouble, self.best = "unbounded", far
 
     def _proposal(self, saddle: Saddle, y: Array, own_blocks: int) -> Proposal:

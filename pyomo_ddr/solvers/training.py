@@ -25,6 +25,10 @@ _NEAR_ZERO = 0.01
 _SQUARED = Loss()
 
 
+class UnboundedError(InputError):
+    """V has no minimum."""
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """Trained weights, with V, L and v there.
@@ -144,12 +148,12 @@ class Trainer:
         counts = np.concatenate([self.share > 0, np.ones(len(seen) - len(self.X), dtype=bool)])
         seen = seen[counts]
         features = fidelity.basis.design(seen, self.Z.shape[1]).features
-        predictions = _predict(seen, coef, intercept)
+        predictions = predict(seen, coef, intercept)
         if seen.ndim == 3:
             features, predictions = np.concatenate(list(features)), predictions.reshape(-1, 1)
         return self._split((fidelity.root @ np.linalg.lstsq(features, predictions, rcond=None)[0]).T)
 
-    def auto_lam(self, mu: float, anchor: bool = False) -> float:
+    def auto_lam(self, mu: float) -> float:
         """Return ``L(w0) / v(w0)``; if v is negative or near 0, the size of its terms stands in for it."""
         if self.loss.kind is None:
             return 1.0
@@ -168,9 +172,9 @@ class Trainer:
         self, coef: Array, intercept: Array | float, lam: float, mu: float, anchor: bool = False
     ) -> Fit:
         """Return V, L and v at the given weights."""
-        valuation, predictions = self.valuation, _predict(self.X, coef, intercept)
+        valuation, predictions = self.valuation, predict(self.X, coef, intercept)
         loss = self.fidelity.of(predictions - self.Z, coef)
-        valued = predictions if self.at is None else _predict(self.at, coef, intercept)
+        valued = predictions if self.at is None else predict(self.at, coef, intercept)
         sweep = valuation.sweep(valuation.blend(valued, mu))
         objective = loss + self.task(lam, mu, anchor).decision_term(sweep)
         y = valuation.feasible_points(sweep)
@@ -199,7 +203,7 @@ class Trainer:
         with progress_bar("Training", enabled=progress) as bar:
             outcome = Strategy(task, tol, deadline, bar.update).run(self._usable(start))
         if outcome.status == "unbounded":
-            raise InputError(
+            raise UnboundedError(
                 f"The training problem is unbounded at lam={lam:g}: the valuation gains faster than the loss "
                 "grows. Lower lam, or use anchor=True, the squared loss or l2 > 0."
             )
@@ -251,5 +255,6 @@ def deadline_after(time_limit: float | None) -> float:
     return np.inf if time_limit is None else time.monotonic() + time_limit
 
 
-def _predict(X: Array, coef: Array, intercept: Array | float) -> Array:
+def predict(X: Array, coef: Array, intercept: Array | float) -> Array:
+    """Return the linear predictions, for either shape of `X`."""
     return np.asarray(X @ np.transpose(coef) + intercept)

@@ -53,7 +53,12 @@ def audit(record: Record, form: Form, edits: set[str], trainer: Trainer) -> Solv
     if record.task.linear and not edits and whole is model:
         fit = MODULES[form.level_name].fit(trainer, form)
         solved = Solved(
-            "optimal", "another solver", gap=fit.gap, bound=fit.objective, lam=fit.lam, saturated=fit.saturated
+            "optimal",
+            "another solver",
+            gap=fit.gap,
+            bound=fit.objective,
+            lam=fit.lam,
+            saturated=fit.saturated,
         )
         solved.weights = (fit.coef, fit.intercept)
         return solved
@@ -101,9 +106,8 @@ def _check_within(owner: Any, value: float, lower: float | None, upper: float | 
     excess = _excess(value, lower, upper)
     if excess > _ABSOLUTE + _RELATIVE * size or math.isnan(value):
         raise InputError(
-            f"The model's values break {owner.name} by {excess:.3g}, so they are no solution of it. If "
-            "it was "
-            "changed after the solve, or the solve failed, it must be solved first."
+            f"The model's values break {owner.name} by {excess:.3g}, so they are no solution of it. If it "
+            "was changed after the solve, or the solve failed, it must be solved first."
         )
 
 

@@ -82,9 +82,8 @@ def matching_level(solution: Solution, level_name: str) -> float:
         level = max(solution.loss - solution.least_loss, 0.0) if solution.lam != 0 or solution.rho else 0.0
     if level is None or (level_name == "rho" and solution.least_loss is None):
         raise InputError(
-            f"This solution has no matching {level_name}: rho has saturated, or the model is not "
-            "convex. Call "
-            f"transform with a {level_name} of your choice."
+            f"This solution has no matching {level_name}: rho has saturated, or the model is not convex. "
+            f"Call transform with a {level_name} of your choice."
         )
     return float(level)
 
@@ -93,15 +92,13 @@ def _check_edits_carry(solution: Solution, space: str) -> None:
     record, edits = solution.record, solution.edits
     if record.loss is None:
         raise InputError(
-            f"The edits to {', '.join(sorted(edits))} concern the decisions, and have no counterpart "
-            "in another "
-            "form. Convert the unedited model, or edit one written with space='weights'."
+            f"The edits to {', '.join(sorted(edits))} concern the decisions, and have no counterpart in "
+            "another form. Convert the unedited model, or edit one written with space='weights'."
         )
     if record.touches(edits, *(part for part in record.form_parts if part.ctype is not pyo.Param)):
         raise InputError(
-            "The objective, or the row that holds rho or tau, was edited, and another form has no "
-            "place for that. "
-            "Put a penalty into the Expression `loss` instead, where it carries over."
+            "The objective, or the row that holds rho or tau, was edited, and another form has no place for "
+            "that. Put a penalty into the Expression `loss` instead, where it carries over."
         )
     if space == "decisions":
         raise InputError("Edits on the weights, and your own prediction model, need space='weights'.")

@@ -15,7 +15,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.expr.relational_expr import RangedExpression
 
 from pyomo_ddr.problem.batch import Array, row_dot
-from pyomo_ddr.solvers.training import Trainer
+from pyomo_ddr.solvers.training import Trainer, predict
 from pyomo_ddr.transforms.components import (
     Column,
     Family,
@@ -29,7 +29,7 @@ from pyomo_ddr.transforms.components import (
     relations,
 )
 from pyomo_ddr.transforms.dual import entries
-from pyomo_ddr.transforms.task import Task, predict
+from pyomo_ddr.transforms.task import Task
 
 
 @dataclass

@@ -160,7 +160,7 @@ def transform(
     task, trainer = prepare(block, X, Z, predicted, settings, at=at, needs_loss=LEVELS[name] != "lam")
     mu, anchor = options.get("mu", default_mu(name)), options.get("anchor", False)
     level = options.get(LEVELS[name], "auto")
-    level = float(trainer.auto_lam(mu, anchor)) if level == "auto" else level
+    level = float(trainer.auto_lam(mu)) if level == "auto" else level
     return emit(task, trainer, Form(name, level, mu, anchor, space))
 
 

@@ -137,7 +137,7 @@ def check_equivalence(
     space, tolerance = check_choice("space", space, SPACES), check_number("tolerance", tolerance, above=0)
     solver = _as_solver(solver, {"method": "general"})
     task, trainer = prepare(block, X, Z, predicted, options, needs_loss=True)
-    lam = float(trainer.auto_lam(mu, False) if lam == "auto" else lam)
+    lam = float(trainer.auto_lam(mu) if lam == "auto" else lam)
 
     first = read_solution(_solved(emit(task, trainer, Form("ddr", lam, mu)), solver))
     solutions = {"ddr": first}

@@ -104,8 +104,7 @@ def check_target(tau: float, sense: int, best: float, limit: float) -> bool:
     if sense * (best - tau) > rounding:
         raise InputError(
             f"The target tau={tau:.10g} cannot be met: the best reachable target is {best:.10g}, the "
-            "valuation "
-            f"at the least-loss weights. Choose tau {'>=' if sense > 0 else '<='} {best:.10g}."
+            f"valuation at the least-loss weights. Choose tau {'>=' if sense > 0 else '<='} {best:.10g}."
         )
     if sense * (tau - limit) > 100 * rounding:
         raise InputError(

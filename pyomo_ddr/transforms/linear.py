@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import MonomialTermExpression
 
 from pyomo_ddr.problem.batch import Array
-from pyomo_ddr.solvers.training import Trainer
+from pyomo_ddr.solvers.training import Trainer, predict
 from pyomo_ddr.transforms.components import (
     Column,
     Index,
@@ -24,7 +24,7 @@ from pyomo_ddr.transforms.components import (
     read,
 )
 from pyomo_ddr.transforms.losses import LossParts, write_loss
-from pyomo_ddr.transforms.task import Task, predict
+from pyomo_ddr.transforms.task import Task
 
 
 @dataclass

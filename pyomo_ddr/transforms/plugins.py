@@ -100,9 +100,8 @@ class _FormPlugin(Transformation):
             raise InputError("The prediction model is abstract. Call create_instance() first.")
         if hasattr(model, "ddr"):
             raise InputError(
-                "The model already has a component named 'ddr'. Rename it, or use convert to change "
-                "the form of "
-                "a training model."
+                "The model already has a component named 'ddr'. Rename it, or use convert to change the "
+                "form of a training model."
             )
 
     def _settle_form(
@@ -125,7 +124,7 @@ class _FormPlugin(Transformation):
             stand_in = replace(task, X=predictions[:, :, None], fit_intercept=False).trainer()
             if level == "auto":
                 ratio = least_loss / stand_in.least_loss if min(least_loss, stand_in.least_loss) > 0 else 1.0
-                level = float(ratio * stand_in.auto_lam(mu, anchor))
+                level = float(ratio * stand_in.auto_lam(mu))
             elif self.form == "jero_like":
                 best, sense = stand_in.evaluate(np.ones(1), 0.0, 0.0, mu).valuation, task.batch.sense
                 if abs(level - best) > 1e-6 * abs(best):

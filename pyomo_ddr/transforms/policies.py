@@ -11,6 +11,7 @@ from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.policy import Policy
 from pyomo_ddr.predictors import Linear
 from pyomo_ddr.problem.tables import read_table
+from pyomo_ddr.solvers.search import SATURATED
 from pyomo_ddr.transforms.solution import Solution, read_solution
 
 
@@ -93,10 +94,7 @@ def warn_about(solution: Solution) -> None:
         message = f"The solve stopped short, or the model changed after it ({solution.status}), with {gap}."
         warn(message)
     if solution.saturated:
-        message = (
-            "rho has saturated: a larger one changes no decision, and the weights and lam are not unique."
-        )
-        warn(message)
+        warn(SATURATED)
 
 
 def _linear_map(X: Any, solution: Solution) -> Linear:

@@ -123,9 +123,9 @@ def _read_decisions(solution: Solution, trainer: Trainer, solved: Solved, *, tru
         )
     elif solution.edits:
         raise InputError(
-            "rho has saturated: the decisions are immune to the weights, and so determine no "
-            "worst-case weights. "
-            f"Lower {form.level_name if form.level_name == 'rho' else 'the distance of tau from v(w0)'}."
+            "rho has saturated: the decisions are immune to the weights, and so determine no worst-case "
+            "weights. Lower "
+            f"{form.level_name if form.level_name == 'rho' else 'the distance of tau from v(w0)'}."
         )
     else:
         # Decisions with g = 0 do not point to any weights, so take one of the many from the search.
@@ -150,9 +150,7 @@ def _evaluate(solution: Solution, trainer: Trainer) -> None:
 
     if form.level_name == "lam":
         usable = exact is not None and math.isfinite(exact.objective)
-        solution.objective = (
-            exact.objective if exact and usable else pyo.value(_objective_in_use(record))
-        )
+        solution.objective = exact.objective if exact and usable else pyo.value(_objective_in_use(record))
     elif solution.lam is not None:
         solution.objective = solution.loss - solution.lam * record.task.batch.sense * solution.valuation
 

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from pyomo_ddr.errors import DDRError, InputError, SolveError
-from pyomo_ddr.solvers.training import Trainer
+from pyomo_ddr.solvers.training import Trainer, UnboundedError, predict
 from pyomo_ddr.transforms import optimistic
 from pyomo_ddr.transforms.cuts import Cuts
 from pyomo_ddr.transforms.forms import MODULES
@@ -26,7 +26,7 @@ from pyomo_ddr.transforms.scratch import (
     settle_unused,
     variables_of,
 )
-from pyomo_ddr.transforms.task import Form, predict
+from pyomo_ddr.transforms.task import Form
 
 #: A cut is added when a sample's optimum is overstated by more than this, relative.
 CUT_TOLERANCE = 1e-8
@@ -110,7 +110,7 @@ def _solve_from_arrays(record: Record, form: Form, trainer: Trainer, run: Run) -
         if form.level_name != "lam":
             raise
         return Solved(
-            "unbounded" if "is unbounded" in str(error) else "infeasible", "fast path", False, str(error)
+            "unbounded" if isinstance(error, UnboundedError) else "infeasible", "fast path", False, str(error)
         )
     run.say(f"ddr: {fit.method}: {fit.status}, V = {fit.objective:.10g}, relative gap {fit.gap:.1e}")
     if fit.status == "stalled":

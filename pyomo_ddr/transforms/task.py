@@ -92,8 +92,3 @@ class Task:
         if len({label.component for label in outputs}) == 1 and outputs[0].index:
             return [label.index for label in outputs]
         return [(label.name,) for label in outputs]
-
-
-def predict(X: Array, coef: Array, intercept: Any) -> Array:
-    """Return the linear predictions, for either shape of `X`."""
-    return (X @ coef if X.ndim == 3 else X @ coef.T) + intercept

@@ -82,8 +82,7 @@ def confidence_radius(
     if spare < 1 or weights < 1:
         raise InputError(
             f"{task.Z.size} observed numbers and {weights} weights leave no estimate of the errors' "
-            "variance. "
-            "Use more samples or fewer features."
+            "variance. Use more samples or fewer features."
         )
     return float(trainer.least_loss * weights / spare * fdtri(weights, spare, level))
 

@@ -7,7 +7,9 @@ big-M rows tie to its leaf's. So the valuation is the usual one, and no multipli
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -174,27 +176,29 @@ class TreeProgramme:
             child = k // (k & -k)
             return 1 if child == 1 else model.splits[child // 2]
 
-        def go_left(_: Any, n: int, t: int) -> Any:
+        def go_left(n: int, t: int) -> Any:
             big = int(ranks[n].max())
             return chosen(t, ranks[n]) <= model.threshold[t] + big * (1 - reaches(n, 2 * t))
 
-        def go_right(_: Any, n: int, t: int) -> Any:
+        def go_right(n: int, t: int) -> Any:
             big = max(1, int((last + 1 - ranks[n]).max()))
             return chosen(t, ranks[n]) >= model.threshold[t] + 1 - big * (1 - reaches(n, 2 * t + 1))
 
-        rows = pyo.Constraint
-        model.one_feature = rows(model.branches, rule=lambda m, t: sum(m.uses[t, :]) == m.splits[t])
-        model.within_range = rows(model.branches, rule=lambda m, t: m.threshold[t] <= chosen(t, last))
-        model.parent_splits = rows(
-            list(model.branches)[1:], rule=lambda m, t: m.splits[t] <= m.splits[t // 2]
-        )
-        model.one_leaf = rows(model.samples, rule=lambda _, n: reaches(n, 1) == 1)
-        model.leaf_in_use = rows(model.samples, model.leaves, rule=lambda m, n, k: m.holds[n, k] <= in_use(k))
-        model.leaf_size = rows(
-            model.leaves, rule=lambda m, k: sum(m.holds[n, k] for n in m.samples) >= least_size * in_use(k)
-        )
-        model.go_left = rows(model.samples, model.branches, rule=go_left)
-        model.go_right = rows(model.samples, model.branches, rule=go_right)
+        def rows(name: str, row: Callable[..., Any], *sets: Any) -> None:
+            # A Constraint keeps its rule, and a local function would stop the model from being pickled.
+            model.add_component(name, constraint := pyo.Constraint(*sets))
+            for index in product(*sets):
+                constraint[index] = row(*index)
+
+        samples, branches, leaves = model.samples, model.branches, model.leaves
+        rows("one_feature", lambda t: sum(model.uses[t, :]) == model.splits[t], branches)
+        rows("within_range", lambda t: model.threshold[t] <= chosen(t, last), branches)
+        rows("parent_splits", lambda t: model.splits[t] <= model.splits[t // 2], list(branches)[1:])
+        rows("one_leaf", lambda n: reaches(n, 1) == 1, samples)
+        rows("leaf_in_use", lambda n, k: model.holds[n, k] <= in_use(k), samples, leaves)
+        rows("leaf_size", lambda k: sum(model.holds[:, k]) >= least_size * in_use(k), leaves)
+        rows("go_left", go_left, samples, branches)
+        rows("go_right", go_right, samples, branches)
 
     def _write_predictions(self, lower: Array, upper: Array) -> None:
         """Write each leaf's offset from the mean outcome, and each sample's error."""

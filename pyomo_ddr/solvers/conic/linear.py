@@ -68,10 +68,10 @@ def _run(problem: ConicProblem, control: Control, **options: str) -> ConicSoluti
     for name, value in settings.items():
         highs.setOptionValue(name, value)
     for poll in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
-        poll.subscribe(lambda event: event.interrupt(control.interrupted))
+        poll.subscribe(lambda event: event.interrupt(control.ctrl_c.pressed))
     if highs.passModel(_model(problem)) == highspy.HighsStatus.kError:
         return ConicSolution("error", SOLVER)
-    with control.interruptible():
+    with control.ctrl_c.deferred():
         highs.run()
     return _solution(highs, problem)
 

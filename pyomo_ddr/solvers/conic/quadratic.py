@@ -127,8 +127,8 @@ class _Standard:
             setattr(settings, name, value)
         triangle = sp.triu(self.hessian, format="csc")
         solver = clarabel.DefaultSolver(triangle, self.problem.cost, self.G, self.h, self.cones, settings)
-        solver.set_termination_callback(lambda _: control.interrupted)
-        with control.interruptible():
+        solver.set_termination_callback(lambda _: control.ctrl_c.pressed)
+        with control.ctrl_c.deferred():
             found = solver.solve()
         return self._judge(found, control.tol)
 

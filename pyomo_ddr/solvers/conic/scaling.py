@@ -81,7 +81,7 @@ class Units:
         )
 
 
-def natural_units(problem: ConicProblem) -> Units:
+def natural_units(problem: ConicProblem, *, caps_bind: bool = False) -> Units:
     """Fit the units. All are powers of 2, so scaling rounds nothing; integer variables keep theirs."""
     n, rows = len(problem.cost), len(problem.row_lower)
     # Each map takes the unknown exponents to those of the variables, the rows or the objective.
@@ -111,6 +111,7 @@ def natural_units(problem: ConicProblem) -> Units:
     sizes = np.concatenate([_telling(values) for values, _, _ in numbers])
     effects = sp.vstack([effect for _, effect, _ in numbers], format="csr")
     caps = np.concatenate([np.broadcast_to(cap, len(values)) for values, _, cap in numbers])
+    caps &= not caps_bind
     exponents = np.round(_robust_fit(effects[sizes > 0], -np.log2(sizes[sizes > 0]), caps[sizes > 0]))
 
     ends = np.cumsum([rows, *(len(cone.h) for cone in problem.cones)])

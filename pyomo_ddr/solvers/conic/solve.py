@@ -47,6 +47,10 @@ def _solve(problem: ConicProblem, control: Control) -> ConicSolution:
 
     units = natural_units(problem)
     solution = solve_in(units)
+    if solution.status == "unbounded":
+        # Bounds that were taken for big-Ms may be what holds the optimum, and look endless in these units.
+        units = natural_units(problem, caps_bind=True)
+        solution = solve_in(units)
     if solution.status in ("inaccurate", "iteration limit", "error"):
         second = solve_in(Units.given(problem))
         return second if second.status == "optimal" else solution
