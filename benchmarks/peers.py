@@ -85,8 +85,11 @@ def spo_plus_loss(arrays, Z, predictions):
     return ((blend @ arrays.M) * detour).sum(axis=1).mean()
 
 
-def clarabel_on_the_dual(arrays, X, Z, lam, mu, anchor=False):
-    """Solve DDR as one QP, for equality rows. Return Clarabel's own seconds, and V."""
+def clarabel_on_the_dual(arrays, X, Z, lam, mu, anchor=None):
+    """Solve DDR as one QP, for equality rows. Return Clarabel's own seconds, and V.
+
+    `anchor` gives the true decisions, because V depends on which is taken where prices tie.
+    """
     (N, d), features = Z.shape, np.column_stack([X, np.ones(len(X))])
     capped = np.flatnonzero(np.isfinite(arrays.upper))
     count, each = arrays.A.shape[1], sp.identity(N)
@@ -97,8 +100,9 @@ def clarabel_on_the_dual(arrays, X, Z, lam, mu, anchor=False):
     signs = sp.hstack([sp.csr_matrix((caps.shape[1], others)), -sp.identity(caps.shape[1])])
     limits = np.r_[(mu * Z @ arrays.M).ravel(), np.zeros(caps.shape[1])]
     pull, constant = 2 * Z, (Z**2).sum() / N
-    if anchor:
-        exposure = highs_loop(arrays, Z)[1] @ arrays.M.T
+    if anchor is not None:
+        exposure, best = (decisions @ arrays.M.T for decisions in (anchor, highs_loop(arrays, Z)[1]))
+        np.testing.assert_allclose((Z * exposure).sum(axis=1), (Z * best).sum(axis=1), atol=1e-8)
         pull, constant = pull - lam * (1 - mu) * exposure, constant + lam * mu * (Z * exposure).sum() / N
     cost = np.r_[
         -(features.T @ pull).ravel() / N,
@@ -109,7 +113,9 @@ def clarabel_on_the_dual(arrays, X, Z, lam, mu, anchor=False):
     hessian = sp.block_diag([gram, sp.csr_matrix((len(cost) - gram.shape[0],) * 2)])
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    problem = (sp.triu(hessian, format="csc"), cost, sp.vstack([reduced_costs, signs], format="csc"), limits)
+    # In this unit the multipliers are the decisions. In V's own, Clarabel misses the sixth digit.
+    unit, rows = lam / N, sp.vstack([reduced_costs, signs], format="csc")
+    problem = (sp.triu(hessian / unit, format="csc"), cost / unit, rows, limits)
     started = time.perf_counter()
     solution = clarabel.DefaultSolver(*problem, [clarabel.NonnegativeConeT(len(limits))], settings).solve()
-    return time.perf_counter() - started, solution.obj_val + constant
+    return time.perf_counter() - started, solution.obj_val * unit + constant

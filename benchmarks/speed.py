@@ -33,15 +33,15 @@ def best_of_three(measure):
     return first if first[0] > 2 else min([first, measure(), measure()], key=lambda run: run[0])
 
 
-def ours(model, predicted, X, Z, **options):
-    def measure():
-        started = time.perf_counter()
-        fitted = DDRRegressor(Problem(model, predicted=predicted), **options).fit(X, Z)
-        return time.perf_counter() - started, fitted
-
-    seconds, fitted = best_of_three(measure)
+def fit_once(model, predicted, X, Z, **options):
+    started = time.perf_counter()
+    fitted = DDRRegressor(Problem(model, predicted=predicted), **options).fit(X, Z)
     assert fitted.gap_ <= 1e-8
-    return seconds, fitted
+    return time.perf_counter() - started, fitted
+
+
+def ours(*inputs, **options):
+    return best_of_three(partial(fit_once, *inputs, **options))
 
 
 def peak_gigabytes():
@@ -78,7 +78,9 @@ def knapsack_case(N=500, items=48):
 def against_clarabel(case, **options):
     *inputs, arrays = case()
     seconds, fitted = ours(*inputs, **options)
-    peer, value = peers.clarabel_on_the_dual(arrays, *inputs[2:], **options)
+    X, Z = inputs[2:]
+    anchor = fitted.problem.solve(Z).y if fitted.anchor else None
+    peer, value = peers.clarabel_on_the_dual(arrays, X, Z, fitted.lam, fitted.mu, anchor)
     np.testing.assert_allclose(fitted.objective_, value, rtol=1e-6)
     return seconds, f"Clarabel {peer:.3g} s", f"{peer / seconds:.0f} times faster"
 
@@ -109,7 +111,9 @@ def against_pyepo():
 
 
 def growth(small, large, **options):
-    before, after = (ours(*grid_case(5, N)[:4], **options)[0] for N in (small, large))
+    # Both sizes are the best of three, taken in turn, so that a busy spell does not fall on one alone.
+    inputs = [grid_case(5, N)[:4] for N in (small, large)]
+    before, after = np.min([[fit_once(*each, **options)[0] for each in inputs] for _ in range(3)], axis=0)
     return (
         after,
         f"N = {small:,}: {before:.3g} s",
@@ -123,7 +127,7 @@ def against_squared_loss(case, **options):
     return (
         seconds,
         f"squared loss {squared:.3g} s",
-        f"{seconds / squared:.0f} times as long, {peak_gigabytes():.2f} GB",
+        f"{seconds / squared:.1f} times as long, {peak_gigabytes():.2f} GB",
     )
 
 

@@ -6,6 +6,7 @@ all samples share it.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -18,6 +19,7 @@ Array: TypeAlias = NDArray[Any]
 Selection: TypeAlias = Array | slice
 
 VECTOR_PARTS = ("m", "c", "k", "row_lower", "row_upper", "lower", "upper")
+_CACHED_ENTRIES = 50_000
 
 
 def take_rows(values: Array, samples: Selection) -> Array:
@@ -111,11 +113,11 @@ class Batch:
 
     def cost(self, Z: Array) -> Array:
         """Return the costs of ``y`` at `Z`, signed so that they are minimised."""
-        return self.sense * (self.M.transposed_times(Z) + self.c)
+        return by_rows(lambda batch, z: batch.sense * (batch.M.transposed_times(z) + batch.c), self, Z)
 
     def exposure(self, Y: Array) -> Array:
         """Return ``u(y) = s (M y + m)``."""
-        return self.sense * (self.M.times(Y) + self.m)
+        return by_rows(lambda batch, y: batch.sense * (batch.M.times(y) + batch.m), self, Y)
 
     def known_cost(self, Y: Array) -> Array:
         """Return ``s (c'y + k)``, so that ``s obj(y; z) = z'u(y) + known_cost(y)``."""
@@ -123,9 +125,29 @@ class Batch:
 
     def objective(self, Y: Array, Z: Array) -> Array:
         """Return ``obj(y; z)`` for each sample, in the user's units."""
-        return self.sense * (row_dot(Z, self.exposure(Y)) + self.known_cost(Y))
+        signed = by_rows(lambda batch, y, z: row_dot(z, batch.exposure(y)) + batch.known_cost(y), self, Y, Z)
+        return self.sense * signed
 
 
 def row_dot(left: Array, right: Array) -> Array:
     """Return the inner product of each row of `left` with its row, or the one row, of `right`."""
     return left @ right[0] if len(right) == 1 else np.einsum("ij,ij->i", left, right)
+
+
+def by_rows(function: Callable[..., Array], *parts: Batch | Array) -> Array:
+    """Apply a function of each sample alone to blocks of samples, whose temporaries stay in cache."""
+    arrays = [part for part in parts if not isinstance(part, Batch)]
+    size = max(map(len, arrays))
+    step = max(2, _CACHED_ENTRIES // max(1, *(array[:1].size for array in arrays)))
+    if size <= 2 * step:
+        return function(*parts)
+    result = np.empty(0)
+    for first in range(0, size, step):
+        rows = slice(first, first + step)
+        block = function(
+            *(each.take(rows) if isinstance(each, Batch) else take_rows(each, rows) for each in parts)
+        )
+        if not first:
+            result = np.empty((size, *block.shape[1:]))
+        result[rows] = block
+    return result

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_ddr.problem.batch import Array, row_dot
+from pyomo_ddr.problem.batch import Array, by_rows, row_dot
 from pyomo_ddr.solvers.blocks import Mixtures
 from pyomo_ddr.solvers.task import Task
 from pyomo_ddr.solvers.valuation import Sweep
@@ -46,7 +46,8 @@ class Cuts:
         values = row_dot(sweep.cost[self.owner], self.extra)
         np.minimum.at(best, self.owner[~self.is_ray], values[~self.is_ray])
         gain = best - row_dot(sweep.cost, sweep.y)
-        gain[gain <= _STRICTLY * row_dot(np.abs(sweep.cost), np.abs(sweep.y) + np.abs(self.reference))] = 0.0
+        terms = by_rows(lambda c, y, r: row_dot(abs(c), abs(y) + abs(r)), sweep.cost, sweep.y, self.reference)
+        gain[gain <= _STRICTLY * terms] = 0.0
         gain[sweep.unbounded] = np.inf
         gain[self.owner[self.is_ray & (self.extra == sweep.y[self.owner]).all(axis=1)]] = 0.0
         return gain

@@ -89,8 +89,9 @@ class Strategy:
             valuation.remember(task.anchor)
             new = np.flatnonzero((task.anchor != self.cuts.reference).any(axis=1) & (task.weight > 0))
             self.cuts = self.cuts.added(new, task.anchor, np.zeros(len(points), dtype=bool))
-        self.first = task.judge(Proposal(theta, points, [box.start for box in fidelity.boxes]), sweep)
-        self.best, self.lowest, self.best_cuts = self.first, self.first, self.cuts
+        self.first = Proposal(theta, points, [box.start for box in fidelity.boxes])
+        self.best = self.lowest = task.judge(self.first, sweep)
+        self.best_cuts = self.cuts
         self.method = self.best_method = "screening"
         self.trouble: str | None = None
         slopes = task.slopes(points)
@@ -155,14 +156,14 @@ class Strategy:
         task, valuation = self.task, self.valuation
         assert valuation.form is not None
         self.method, live = "interior point", np.flatnonzero(task.weight > 0)
-        y = (self.first.proposal.y if task.anchor is None else task.anchor).copy()
+        y = (self.first.y if task.anchor is None else task.anchor).copy()
         weight = task.weight[live]
         cost = weight[:, None] * task.origin_cost[live]
         block = Copies(
             valuation.form, live, valuation.design.take(live), (1 - task.mu) * weight, cost, y[live]
         )
         y[live] = block.decisions(np.zeros(block.cost.shape))
-        saddle = self._find_saddle([block], y, self.first.proposal.theta, 0.0, 1.0)
+        saddle = self._find_saddle([block], y, self.first.theta, 0.0, 1.0)
         y[live] = block.decisions(saddle.x[0])
         proposal = self._proposal(saddle, y, 1)
         self._add(self._judge(proposal, self._sweep(proposal.theta)).sweep)
@@ -197,7 +198,7 @@ class Strategy:
 
         def judge_at(distance: float) -> Verdict:
             theta = self.lowest.proposal.theta + move * (distance * reach / length)
-            return task.judge(replace(self.first.proposal, theta=theta), self._sweep(theta))
+            return task.judge(replace(self.first, theta=theta), self._sweep(theta))
 
         far = judge_at(_FAR)
         ceiling = far.objective + 1e-7 * far.scale

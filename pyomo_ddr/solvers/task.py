@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_ddr.problem.batch import Array, row_dot
+from pyomo_ddr.problem.batch import Array, by_rows, row_dot
 from pyomo_ddr.solvers.fidelity import Fidelity
 from pyomo_ddr.solvers.interior import Quadratic
 from pyomo_ddr.solvers.valuation import Sweep, Valuation
@@ -65,9 +65,8 @@ class Task:
         """Return minus the gradient of V's smooth part at the origin, with the decisions held at `y`."""
         batch = self.valuation.batch
         exposure = batch.exposure(y) if self.anchor is None else batch.sense * batch.M.times(y - self.anchor)
-        return self.fidelity.pull + self.valuation.design.adjoint(
-            exposure * ((1 - self.mu) * self.weight[:, None])
-        )
+        exposure *= (1 - self.mu) * self.weight[:, None]
+        return self.fidelity.pull + self.valuation.design.adjoint(exposure)
 
     def quadratic(self, y: Array, centre: Array, stiffness: float, damping: float) -> Quadratic:
         """Return V's smooth part at decisions `y`, drawn to `centre` by ``damping * stiffness``."""
@@ -87,12 +86,13 @@ class Task:
             return np.inf
         if self.anchor is None:
             return -self.lam * valuation.batch.sense * valuation.value(sweep)
-        return float(self.weight @ np.maximum(row_dot(sweep.cost, self.anchor - sweep.y), 0.0))
+        return float(self.weight @ np.maximum(_detour(sweep, self.anchor, sweep.y), 0.0))
 
     def slopes(self, y: Array) -> list[float]:
         """Return the typical size of the gradient of each of V's terms."""
         fidelity, valuation = self.fidelity, self.valuation
-        exposure = np.sqrt(valuation.share @ (valuation.batch.exposure(y) ** 2).mean(axis=1))
+        squares = by_rows(lambda batch, y: (batch.exposure(y) ** 2).mean(axis=1), valuation.batch, y)
+        exposure = np.sqrt(valuation.share @ squares)
         decisions = self.lam * (1 - self.mu) * (float(exposure) or valuation.unit_exposure)
         slopes = (fidelity.slope, decisions, *fidelity.penalty_slopes)
         return [slope for slope in slopes if slope > 0] or [1.0]
@@ -100,13 +100,13 @@ class Task:
     def scale(self, loss: float, sweep: Sweep) -> float:
         """Return the size of V's two terms, which may cancel in V itself, with a floor for rounding."""
         valuation, fidelity = self.valuation, self.fidelity
-        y = np.where(sweep.unbounded[:, None], 0.0, sweep.y)
+        y = np.where(sweep.unbounded[:, None], 0.0, sweep.y) if sweep.unbounded.any() else sweep.y
         turnover = valuation.turnover(y, sweep.blend)
         if self.anchor is None:
             # The objective's constant moves no weight, so it must not loosen the tolerance either.
             term = float(self.weight @ (valuation.batch.objective(y, sweep.blend) - valuation.batch.k))
         else:
-            term = float(self.weight @ row_dot(sweep.cost, self.anchor - y))
+            term = float(self.weight @ _detour(sweep, self.anchor, y))
             turnover = max(turnover, self._anchor_turnover)
         floor = 1e-3 * self.lam * max(turnover, 1e-3 * fidelity.size * valuation.unit_exposure)
         return max(loss + abs(term), floor + fidelity.floor) or 1.0
@@ -121,7 +121,7 @@ class Task:
             gradient -= box.adjoint(x)
             gap += box.gap(theta, x)
         objective = loss + self.decision_term(sweep)
-        gap += float(self.weight @ np.abs(row_dot(sweep.cost, proposal.y - sweep.y)))
+        gap += float(self.weight @ np.abs(_detour(sweep, proposal.y, sweep.y)))
         gradient_gap = fidelity.excess(gradient, theta)
         gap = gap + gradient_gap if np.isfinite(objective) else np.inf
         return Verdict(proposal, sweep, loss, objective, gap, gradient_gap, self.scale(loss, sweep))
@@ -130,3 +130,8 @@ class Task:
     def _anchor_turnover(self) -> float:
         assert self.anchor is not None and self.valuation.Z is not None
         return self.valuation.turnover(self.anchor, self.valuation.Z)
+
+
+def _detour(sweep: Sweep, y: Array, best: Array) -> Array:
+    """Return how much more than `best` each decision costs in the sweep."""
+    return by_rows(lambda cost, y, best: row_dot(cost, y - best), sweep.cost, y, best)

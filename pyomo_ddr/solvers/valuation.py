@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_ddr.problem.batch import Array, row_dot
+from pyomo_ddr.problem.batch import Array, Batch, by_rows, row_dot
 from pyomo_ddr.problem.oracle import Oracle
 from pyomo_ddr.solvers.copies import StandardForm
 from pyomo_ddr.solvers.design import Design
@@ -53,16 +53,21 @@ class Valuation:
 
     def blend(self, predictions: Array, mu: float) -> Array:
         """Return ``mu z + (1 - mu) f``."""
-        return predictions if self.Z is None else self.Z + (1 - mu) * (predictions - self.Z)
+        if self.Z is None:
+            return predictions
+        return by_rows(lambda f, z: z + (1 - mu) * (f - z), predictions, self.Z)
 
     def blend_at(self, theta: Array, mu: float) -> Array:
         """Return the blend at the weights `theta`."""
-        return self.blend(self.origin + self.design.predict(theta), mu)
+        predictions = self.design.predict(theta)
+        predictions += self.origin
+        return self.blend(predictions, mu)
 
     def sweep(self, blend: Array, only: Array | None = None) -> Sweep:
         """Solve at `blend` the samples whose kept vertex may have changed, or `only` those marked."""
         cost = self.batch.cost(blend)
-        stale = self.oracle.distance(cost - self._solved_at) > self._radius
+        moved = by_rows(lambda new, old: self.oracle.distance(new - old), cost, self._solved_at)
+        stale = moved > self._radius
         rows = np.flatnonzero(stale if only is None else stale & only)
         unbounded = np.zeros(len(cost), dtype=bool)
         if len(rows):
@@ -71,7 +76,8 @@ class Valuation:
             answer = self.oracle.minimise_leniently(asked, rows, flat=flat)
             self._solved_at[rows], self._y[rows], unbounded[rows] = asked, answer.y, answer.unbounded
             self._radius[rows] = np.where(answer.unbounded, -1.0, answer.radius)
-            self.remember(answer.y[~answer.unbounded])
+            if self.shares_points:
+                self.remember(answer.y[~answer.unbounded])
         return Sweep(blend, cost, self._y.copy(), unbounded)
 
     def remember(self, points: Array) -> None:
@@ -92,6 +98,8 @@ class Valuation:
 
     def feasible_points(self, sweep: Sweep) -> Array:
         """Return the sweep's decisions, with some feasible point in place of each ray."""
+        if not sweep.unbounded.any():
+            return sweep.y
         rows, points = np.flatnonzero(sweep.unbounded), sweep.y.copy()
         points[rows] = self.oracle.minimise(np.zeros((len(rows), points.shape[1])), rows).y
         return points
@@ -108,8 +116,11 @@ class Valuation:
 
     def turnover(self, y: Array, blend: Array) -> float:
         """Return the mean size of the objective's terms, which no cancellation can hide."""
-        predicted = row_dot(np.abs(blend), np.abs(self.batch.exposure(y)))
-        return float(self.share @ (predicted + row_dot(np.abs(y), np.abs(self.batch.c))))
+
+        def sizes(batch: Batch, y: Array, blend: Array) -> Array:
+            return row_dot(np.abs(blend), np.abs(batch.exposure(y))) + row_dot(np.abs(y), np.abs(batch.c))
+
+        return float(self.share @ by_rows(sizes, self.batch, y, blend))
 
     @cached_property
     def unit_exposure(self) -> float:
