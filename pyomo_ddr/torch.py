@@ -210,7 +210,8 @@ class _Decisions:
 
     def oracle(self, batch: Batch) -> Oracle:
         if self._oracle is None:
-            self._oracle = Oracle(batch, relax=self.relax, n_jobs=self.n_jobs)
+            recall = self.problem.programme.shared_region
+            self._oracle = Oracle(batch, relax=self.relax, n_jobs=self.n_jobs, recall=recall)
         else:
             self._oracle.rebind(batch)
         return self._oracle

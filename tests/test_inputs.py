@@ -145,7 +145,7 @@ def test_no_rows_and_too_many_are_refused(call, data, columns):
     with pytest.raises(ddr.InputError, match="no rows"):
         call(data[:0])
     with pytest.raises(
-        ddr.InputError, match=r"000,000,000 numbers, past the limit of 500,000,000\. Pass fewer"
+        ddr.InputError, match=r"000,000,000 numbers, past the limit of 100,000,000\. Pass fewer"
     ):
         call(np.broadcast_to(data[0], (10**9, len(columns))))
 

@@ -11,6 +11,7 @@ import reference
 import pyomo_ddr as ddr
 from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
 from pyomo_ddr.problem import oracle as oracle_module
+from pyomo_ddr.problem import recall, simplex
 from pyomo_ddr.problem.highs import Highs
 from pyomo_ddr.problem.inputs import read_known
 from pyomo_ddr.problem.integrality import provably_integral
@@ -94,6 +95,26 @@ def test_the_pessimistic_tie_is_the_worst_one(engine, binary):
     batch, Z = grid_batch(3, 20, binary), make_shortest_path(20, random_state=0)[1]
     worst = Oracle(batch).decide(np.ones_like(Z), against=Z)
     np.testing.assert_array_equal(worst, Oracle(batch).decide(-Z))
+
+
+@pytest.mark.parametrize("example", library.CONTINUOUS, ids=str)
+def test_recalled_tableaux_give_the_best_vertex(example, monkeypatch):
+    monkeypatch.setattr(recall, "_MOST_TABLEAUX", 20)
+    batch, random = batch_of(example), np.random.default_rng(0)
+    oracle = Oracle(batch, recall=True)
+    for _ in range(10):
+        Z = example.Z * random.uniform(0.8, 1.2, example.Z.shape)
+        found = batch.objective(oracle.minimise(batch.cost(Z)).y, Z)
+        np.testing.assert_allclose(found, batch.objective(Oracle(batch).decide(Z), Z), rtol=1e-9, atol=1e-9)
+
+
+def test_recalled_costs_need_no_pivot(monkeypatch):
+    steps, step = [], simplex._step
+    monkeypatch.setattr(simplex, "_step", lambda *args, **kwargs: steps.append(1) or step(*args, **kwargs))
+    oracle, Z = Oracle(grid_batch(5, 30), recall=True), make_shortest_path(30, grid=5, random_state=0)[1]
+    first, taken = oracle.minimise(Z).y, len(steps)
+    np.testing.assert_array_equal(oracle.minimise(3 * Z[::-1]).y, first[::-1])
+    assert len(steps) == taken > 0
 
 
 def test_the_simplex_needs_no_help_on_ordinary_samples(monkeypatch):

@@ -66,6 +66,10 @@ class SampleMatrix:
             return (self.data * vectors[:, self.rows]) @ self._gatherer(self.columns, self.shape[1])
         return np.asarray(vectors @ self._operator)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A digest of the samples must not depend on whether the matrix has been used.
+        return {name: value for name, value in vars(self).items() if name != "_operator"}
+
     @cached_property
     def _operator(self) -> Array | sp.csr_matrix:
         # BLAS beats sparse products on small matrices, however empty they are.

@@ -8,8 +8,8 @@ from pyomo_ddr.errors import InputError
 MAX_EMITTED_TERMS = 20_000_000
 #: Rows of a square matrix that is factorised densely (1.8 GB).
 MAX_DENSE_ORDER = 15_000
-#: Numbers in one array with a row for each sample (4 GB).
-MAX_ARRAY_CELLS = 500_000_000
+#: Numbers in one array with a row for each sample (0.8 GB; training holds about twenty).
+MAX_ARRAY_CELLS = 100_000_000
 
 #: HiGHS rejects a row coefficient of this size, and reads a bound of that size as no bound.
 MAX_COEFFICIENT = 1e15

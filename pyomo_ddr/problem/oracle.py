@@ -19,6 +19,7 @@ from pyomo_ddr.problem.batch import Array, Batch
 from pyomo_ddr.problem.highs import Highs, InfeasibleError
 from pyomo_ddr.problem.integrality import provably_integral
 from pyomo_ddr.problem.interrupt import CtrlC
+from pyomo_ddr.problem.recall import Recall
 from pyomo_ddr.problem.region import Region, power_of_two
 from pyomo_ddr.problem.simplex import Simplex, suits_simplex
 from pyomo_ddr.progress import progress_bar
@@ -49,7 +50,8 @@ class Oracle:
     """Solves a batch's programme, keeping bases from one call to the next.
 
     Small LPs pivot together in NumPy. Large LPs, MILPs and whatever fails a check there go to HiGHS.
-    `n_jobs` threads share the samples; for None, all cores do once the work is long enough to pay.
+    `n_jobs` threads share the samples; for None, all cores do once the work is long enough to pay. `recall`
+    speeds up a stream of small calls, if every batch that the oracle is bound to has the same region.
     """
 
     batch: Batch
@@ -58,9 +60,16 @@ class Oracle:
     _simplex: Simplex | None
 
     def __init__(
-        self, batch: Batch, *, relax: bool = False, n_jobs: int | None = None, first: int = 0
+        self,
+        batch: Batch,
+        *,
+        relax: bool = False,
+        n_jobs: int | None = None,
+        first: int = 0,
+        recall: bool = False,
     ) -> None:
         self.relax, self.n_jobs, self._first, self._ctrl_c = relax, n_jobs, first, CtrlC()
+        self._recall = Recall() if recall else None
         self._bind(batch)
         # Freeing one large untouched block makes glibc keep, and not remap, the many temporaries to come.
         np.empty(4_000_000)
@@ -215,7 +224,9 @@ class Oracle:
             x, reduced = np.zeros(scaled.shape), np.zeros((len(rows), region.lower.shape[1]))
             left: Any = range(len(rows))
         else:
-            found = self._simplex.solve(region, scaled, [partial(tie, rows) for tie in tie_breaks])
+            # Ties must not depend on earlier calls, and chunks may run in threads.
+            recall = self._recall if len(rows) == len(cost) and not tie_breaks else None
+            found = self._simplex.solve(region, scaled, [partial(tie, rows) for tie in tie_breaks], recall)
             x, reduced, left = found.x, found.reduced, np.flatnonzero(~found.solved)
             answer.radius[rows] = np.where(found.solved, found.radius, 0.0) * size
         for i in left:
@@ -332,6 +343,5 @@ def _rank(matrix: Any) -> int:
 
 def _same_region(one: Batch, other: Batch) -> bool:
     bounds = ("lower", "upper", "row_lower", "row_upper")
-    return np.array_equal(one.A.data, other.A.data) and all(
-        np.array_equal(getattr(one, name), getattr(other, name)) for name in bounds
-    )
+    pairs = [(one.A.data, other.A.data), *((getattr(one, name), getattr(other, name)) for name in bounds)]
+    return all(mine is theirs or np.array_equal(mine, theirs) for mine, theirs in pairs)

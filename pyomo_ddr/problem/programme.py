@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -57,8 +57,10 @@ class Programme:
         """Return the numbers for `size` samples, given a checked table for each known Param."""
         varying = sum(len(part.constants) for part in self.parts.values() if len(part.slots))
         check_cells("The samples' programmes", size * max(varying, len(self.tape), len(self.variables)))
+        if not self.known:
+            return replace(self._only_batch, size=size)
         columns = [(known or {})[parameter.name] for parameter in self.known]
-        values = run(self.tape, np.asfortranarray(np.hstack(columns))) if columns else []
+        values = run(self.tape, np.asfortranarray(np.hstack(columns)))
         return self._checked({name: part.evaluate(values, size) for name, part in self.parts.items()}, size)
 
     def constant_batch(self) -> Batch:
@@ -67,6 +69,10 @@ class Programme:
         for name, side in (("lower", -1), ("row_lower", -1), ("upper", 1), ("row_upper", 1)):
             numbers[name][0, self.parts[name].positions] = side * np.inf
         return self._checked(numbers, 1, evaluated=False)
+
+    @cached_property
+    def _only_batch(self) -> Batch:
+        return self.constant_batch()
 
     def _checked(self, numbers: dict[str, Array], size: int, evaluated: bool = True) -> Batch:
         for name, values in numbers.items():

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_ddr.problem.batch import Array
+from pyomo_ddr.problem.recall import Recall
 from pyomo_ddr.problem.region import Region
 
 # Costs arrive scaled to a largest entry near 1, and regions to bounds near 1.
@@ -74,19 +75,32 @@ class Simplex:
         self.at_upper = at_upper[self.nonbasic]
         self.chunk = max(16, _CHUNK_ENTRIES // ((len(self.basic) + 6) * (len(self.nonbasic) + 6)))
 
-    def solve(self, region: Region, cost: Array, tie_breaks: Sequence[Callable[[], Array]] = ()) -> Vertices:
-        """Minimise each row of `cost`, then each of `tie_breaks` in turn among the optima."""
+    def solve(
+        self,
+        region: Region,
+        cost: Array,
+        tie_breaks: Sequence[Callable[[], Array]] = (),
+        recall: Recall | None = None,
+    ) -> Vertices:
+        """Minimise each row of `cost`, then each of `tie_breaks` in turn among the optima.
+
+        Without tie-breaks, the samples may start from a `recall` that has seen no other bounds.
+        """
         cost = _padded(cost, region)
-        stack = self._start(region, len(cost))
-        if not stack.feasible().all():
-            stack.improve(None)
         root_reduced = cost[:, self.nonbasic] + cost[:, self.basic] @ self.tableau
+        if recall is not None and recall.count:
+            stack = _Stack(*recall.nearest(root_reduced), moved=True)
+        else:
+            stack = self._start(region, len(cost))
+            if not stack.feasible().all():
+                stack.improve(None)
         stack.reduced = stack.price(cost) if stack.moved else root_reduced.copy()
         solved = stack.improve(stack.reduced)
         reduced = stack.scatter(stack.reduced, cost.shape[1])
         # The multipliers are right if they price the root's edges as the costs do.
         error = reduced[:, self.nonbasic] + reduced[:, self.basic] @ self.tableau - root_reduced
-        solved &= np.abs(error).max(axis=1, initial=0.0) <= 1e-11
+        error = np.abs(error).max(axis=1, initial=0.0)
+        solved &= error <= 1e-11
         reduced[:, self.fixed] = cost[:, self.fixed] + (cost - reduced)[:, self.basic] @ self.fixed_tableau
         radius = stack.radius()
         for tie_break in tie_breaks:
@@ -97,7 +111,12 @@ class Simplex:
         x = np.array(np.broadcast_to(region.lower, cost.shape))
         np.put_along_axis(x, stack.state[:, _INDEX].astype(np.intp), stack.state[:, _VALUE], axis=1)
         x = x[:, : region.width]
-        return Vertices(x, reduced, radius, solved & region.holds(x, 10 * _PRIMAL_TOLERANCE))
+        solved &= region.holds(x, 10 * _PRIMAL_TOLERANCE)
+        if recall is not None:
+            # Rounding builds up from one start to the next, so only clean tableaux are kept.
+            clean = solved & (error <= 1e-13)
+            recall.keep(root_reduced[clean], stack.tableau[clean], stack.state[clean])
+        return Vertices(x, reduced, radius, solved)
 
     def _start(self, region: Region, count: int) -> _Stack:
         order = np.concatenate([self.basic, self.nonbasic])
@@ -118,11 +137,10 @@ class Simplex:
 class _Stack:
     """One tableau for each sample. `state` lists the basic variables first, then the nonbasic ones."""
 
-    def __init__(self, tableau: Array, state: Array) -> None:
-        self.tableau, self.state = tableau, state
+    def __init__(self, tableau: Array, state: Array, *, moved: bool = False) -> None:
+        self.tableau, self.state, self.moved = tableau, state, moved
         self.rows = tableau.shape[1]
         self.reduced = np.zeros((len(tableau), tableau.shape[2]))
-        self.moved = False
 
     def feasible(self) -> Array:
         return np.asarray(~_violations(self.state[:, :, : self.rows]).any(axis=1))
@@ -217,12 +235,12 @@ def _step(
     span = np.where(going, np.abs(own_target - own[:, _VALUE]), 0.0)
     nearest = np.maximum(ratio.min(axis=1, initial=np.inf), 0.0)
     length = np.minimum(nearest, span)
-    on_ray = np.flatnonzero(np.isinf(length))
+    on_ray = np.isinf(length).nonzero()[0]
     length[on_ray] = 0.0
     value += rate * length[:, None]
-    flips = np.flatnonzero(going & (span <= nearest) & np.isfinite(span))
+    flips = (going & (span <= nearest) & np.isfinite(span)).nonzero()[0]
     state[flips, _VALUE, rows + entering[flips]] = own_target[flips]
-    pivots = np.flatnonzero(nearest < span)
+    pivots = (nearest < span).nonzero()[0]
     if len(pivots):
         # Of the rows that block first, the largest pivot is the safest.
         leaving = (speed * (ratio <= (nearest + 1e-13 * (1 + nearest))[:, None])).argmax(axis=1)[pivots]
