@@ -41,7 +41,7 @@ def time_plain_spo_plus(X, Z, *, grid=5, epochs=30, seed=0, clock=time.perf_coun
     optimiser = torch.optim.Adam(layer.parameters(), lr=0.01)
     start = clock()
     model = shortestPathModel((grid, grid))
-    loader = torch.utils.data.DataLoader(_quiet_dataset(model, X, Z), batch_size=BATCH, shuffle=True)
+    loader = torch.utils.data.DataLoader(quiet_dataset(model, X, Z), batch_size=BATCH, shuffle=True)
     loss = pyepo.func.SPOPlus(model, processes=1)
     for _ in range(epochs):
         for x, z, decision, value in loader:
@@ -70,7 +70,7 @@ def train(name, choose, seed, X, Z):
     unit = np.abs(Z - mean).mean() or 1.0
 
     model = _Model(choose, Z.shape[1], unit)
-    data = _quiet_dataset(model, (X - centre) / spread, Z / unit)
+    data = quiet_dataset(model, (X - centre) / spread, Z / unit)
     loss = _loss(name, model, data, seed)
     weight = torch.zeros((X.shape[2],) if per_item else (X.shape[1], Z.shape[1]), requires_grad=True)
     bias = torch.tensor(mean / unit, dtype=torch.float32, requires_grad=True)
@@ -145,7 +145,7 @@ class _Model(optModel):
         return list(zip(decisions, np.sum(decisions * costs, axis=1), strict=True))
 
 
-def _quiet_dataset(model, X, Z):
+def quiet_dataset(model, X, Z):
     # optDataset has no switch for its progress bar.
     with contextlib.redirect_stderr(io.StringIO()):
         return optDataset(model, X, Z)

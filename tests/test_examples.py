@@ -19,7 +19,6 @@ import battery  # noqa: E402
 import dearest_half_hours  # noqa: E402
 import portfolio  # noqa: E402
 import price_data  # noqa: E402
-import production_planning  # noqa: E402
 from timed_table import DataError, read_days  # noqa: E402
 
 START = datetime(2021, 3, 4)
@@ -180,12 +179,17 @@ def test_half_hours_are_the_dearest_when_the_forecast_is_exact(run, saved):
     assert printed.split("sell at")[1].split() == [f"{t // 2:02}:{t % 2 * 30:02}" for t in dearest]
 
 
+def test_the_quickstart_runs_and_tuning_helps(capsys):
+    runpy.run_path(str(EXAMPLES / "quickstart.py"))
+    assert re.search(r"DDR, tuned.*better", capsys.readouterr().out)
+
+
 def test_production_plan_meets_its_demand(capsys):
-    production_planning.main(training_weeks=12, test_weeks=5)
-    demand, setup, make, stock = table(capsys.readouterr().out, "|".join(production_planning.DAYS)).T
+    script = runpy.run_path(str(EXAMPLES / "production_planning.py"))
+    demand, setup, make, stock = table(capsys.readouterr().out, "|".join(script["days"])).T
     assert_allclose(np.cumsum(make - demand), stock)
     assert len(stock) == 5 and stock.min() >= 0
-    assert np.all(make <= production_planning.CAPACITY * setup)
+    assert np.all(make <= script["capacity"] * setup)
 
 
 def test_portfolio_keeps_its_risk_limit(capsys):

@@ -1,0 +1,70 @@
+"""Time the greedy tree and the PyTorch loss against their peers, as ratios within one run.
+
+python benchmarks/learners.py
+"""
+
+import time
+from functools import partial
+
+import numpy as np
+import peers
+import pyepo
+import torch
+from pyepo.model.grb import shortestPathModel
+from rivals_pyepo import BATCH, quiet_dataset
+from sklearn.tree import DecisionTreeRegressor
+from speed import PAPER, best_of_three
+
+import pyomo_ddr as ddr
+from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
+from pyomo_ddr.torch import DDRLoss
+
+GRID, N, DEPTH, EPOCHS = 5, 1000, 3, 15
+
+
+def tree(model, X, Z, X_test, Z_test):
+    started = time.perf_counter()
+    problem = ddr.Problem(model, predicted=model.cost)
+    fitted = ddr.DDRTreeRegressor(problem, max_depth=DEPTH, **PAPER).fit(X, Z)
+    seconds = time.perf_counter() - started
+    arrays = peers.grid_arrays(list(model.arcs))
+    loop, value = best_of_three(partial(peers.value_by_loop, arrays, Z, fitted.predict(X), **PAPER))
+    np.testing.assert_allclose(fitted.objective_, value, rtol=1e-6)
+    print(f"Tree of depth {DEPTH}: {seconds:.3g} s, one HiGHS loop {loop:.3g} s: {seconds / loop:.1f} loops")
+    cart = DecisionTreeRegressor(max_depth=DEPTH, random_state=0).fit(X, Z)
+    print(ddr.compare(problem, {"CART": cart, "DDR tree": fitted}, X_test, Z_test))
+
+
+def epochs(loss, columns):
+    """Train a linear layer. Return the median seconds of an epoch, and the mean loss of the last."""
+    torch.manual_seed(0)
+    layer = torch.nn.Linear(columns[0].shape[1], columns[1].shape[1])
+    optimiser, seconds = torch.optim.Adam(layer.parameters(), lr=0.01), []
+    for _ in range(EPOCHS):
+        started, total = time.perf_counter(), 0.0
+        for rows in torch.randperm(N).split(BATCH):
+            x, *labels = (column[rows] for column in columns)
+            optimiser.zero_grad()
+            value = loss(layer(x), *labels)
+            value.backward()
+            optimiser.step()
+            total += value.item() * len(rows)
+        seconds.append(time.perf_counter() - started)
+    return np.median(seconds), total / N
+
+
+def network(model, X, Z):
+    theirs = shortestPathModel((GRID, GRID))
+    columns = quiet_dataset(theirs, X, Z)[torch.arange(N)]
+    spo_plus = DDRLoss(ddr.Problem(model, predicted=model.cost), lam=1, mu=-1, anchor=True, loss=None)
+    ours, our_loss = epochs(spo_plus, columns[:2])
+    peer, their_loss = epochs(pyepo.func.SPOPlus(theirs, processes=1), columns)
+    np.testing.assert_allclose(our_loss, their_loss, rtol=1e-3)
+    print(f"An epoch of SPO+: {ours:.3g} s, PyEPO {peer:.3g} s: {peer / ours:.1f} times faster")
+
+
+if __name__ == "__main__":
+    path = shortest_path_model(GRID)
+    X, Z, Z_mean = make_shortest_path(N + 10_000, grid=GRID, random_state=0)
+    tree(path, X[:N], Z[:N], X[N:], Z_mean[N:])
+    network(path, X[:N], Z[:N])

@@ -1,0 +1,81 @@
+"""The code in the README, the docs and the docstrings, and the direction of imports."""
+
+import ast
+import doctest
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+import pyomo_ddr as ddr
+
+ROOT = Path(__file__).resolve().parent.parent
+SOURCES = sorted((ROOT / "pyomo_ddr").rglob("*.py"))
+LAYERS = (
+    ("errors", "progress"),
+    ("problem",),
+    ("solvers",),
+    ("policy", "storage", "predictors", "metrics", "scoring", "paired"),
+    ("transforms",),
+    ("estimators", "comparison", "plots", "torch", "datasets"),
+    ("__init__",),
+)
+
+
+def run_first_block(page):
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)[1], names)
+    return names
+
+
+def parts_of(path):
+    return path.relative_to(ROOT).with_suffix("").parts
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_the_readme_buys_from_the_cheapest_suppliers(capsys):
+    m = run_first_block("README.md")["m"]
+    assert "optimal" in capsys.readouterr().out
+    # At the features (1, -1) the prices are in the ratio 55 : 48 : 43.
+    assert [m.buy[i].value for i in range(3)] == [0, 30, 70]
+
+
+def test_the_page_for_pyepo_users_runs(capsys):
+    run_first_block("docs/pyepo.md")
+    assert 0 < float(capsys.readouterr().out) < 0.2
+
+
+@pytest.mark.parametrize(
+    "name", [".".join(parts_of(path)) for path in SOURCES if ">>>" in path.read_text(encoding="utf-8")]
+)
+def test_the_docstrings_examples(name):
+    if name.endswith("torch"):
+        pytest.importorskip("torch")
+    result = doctest.testmod(importlib.import_module(name), optionflags=doctest.NORMALIZE_WHITESPACE)
+    assert result.attempted and not result.failed
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = set(
+        re.findall(r"^   ([\w.]+)$", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.MULTILINE)
+    )
+    modules = ("metrics", "plots", "datasets")
+    public = {f"{module}.{name}" for module in modules for name in getattr(ddr, module).__all__}
+    assert public | set(ddr.__all__) - set(modules) <= listed
+
+
+def test_imports_go_one_way():
+    height = {name: number for number, layer in enumerate(LAYERS) for name in layer}
+    for path in SOURCES:
+        own = parts_of(path)[1]
+        for package, *rest in imports_of(path):
+            assert package != "pyomo_ddr" or height[rest[0]] <= height[own], (path.name, rest)
+            assert package != "pyomo" or own != "solvers", path.name
