@@ -35,6 +35,8 @@ html_css_files = ["style.css"]
 myst_enable_extensions = ["colon_fence", "dollarmath"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
+# Policy and policy would share a file where file names ignore case.
+autosummary_filename_map = {"pyomo_ddr.policy": "pyomo_ddr.policy-function"}
 numpydoc_show_class_members = False
 
 TUTORIALS = [
