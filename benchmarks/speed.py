@@ -44,6 +44,11 @@ def ours(*inputs, **options):
     return best_of_three(partial(fit_once, *inputs, **options))
 
 
+def in_new_process(function, *arguments):
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
+
+
 def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
@@ -154,10 +159,6 @@ def cases(prices):
         ),
         "spo+": ("exact SPO+, 5x5, N = 1,000", against_pyepo),
         "100000": ("5x5, N = 100,000", partial(growth, 10_000, 100_000, **PAPER)),
-        "anchored-growth": (
-            "5x5, N = 10,000, anchored, mu = -1, lam = 10",
-            partial(growth, 1000, 10_000, **anchored | {"lam": 10}),
-        ),
         "features": (
             "7x7, p = 200, N = 2,000, l2 = 0.1",
             partial(against_a_loop, grid(7, 2000, 200), l2=0.1),
@@ -189,8 +190,7 @@ def main():
     for name in arguments.names or known:
         if arguments.prices or not name.startswith("battery"):
             description, measure = known[name]
-            with ProcessPoolExecutor(1, get_context("spawn")) as process:
-                seconds, peer, ratio = process.submit(measure).result()
+            seconds, peer, ratio = in_new_process(measure)
             print(f"| {description} | {seconds:.3g} s | {peer} | {ratio} |", flush=True)
 
 
