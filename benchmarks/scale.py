@@ -39,9 +39,9 @@ def grid(N, p=5):
 
 
 def cost_of(work, N):
-    """Return the seconds, and the growth of the process's peak memory in MB."""
+    """Return the seconds, and the growth of the process's peak memory in MB, the data's included."""
     work(*grid(20))  # loads whatever is loaded on first use
-    inputs, before, started = grid(N), peak_gigabytes(), time.perf_counter()
+    before, inputs, started = peak_gigabytes(), grid(N), time.perf_counter()
     work(*inputs)
     return time.perf_counter() - started, 1000 * (peak_gigabytes() - before)
 

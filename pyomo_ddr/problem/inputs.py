@@ -14,7 +14,7 @@ from pyomo_ddr.problem.batch import Array, Batch, Selection
 from pyomo_ddr.problem.labels import Label, Parameter, listing, match_features, match_labels
 from pyomo_ddr.problem.oracle import check_feasible
 from pyomo_ddr.problem.programme import Programme
-from pyomo_ddr.problem.tables import Table, check_same_rows, read_table
+from pyomo_ddr.problem.tables import Table, check_same_rows, check_table_size, read_table
 
 _THROUGH_SKLEARN = (
     "scikit-learn's GridSearchCV and cross_val_score split known= with the samples only if it is one frame "
@@ -66,6 +66,7 @@ def read_training(
     An infeasible sample is refused here if `feasible` is set, and otherwise by the oracle's first pass.
     """
     programme = programme_of(problem)
+    check_table_size(Z, "Z")  # before X is copied
     features = read_table(X, "X")
     if features.values.ndim == 1:
         features = features.as_one_column()

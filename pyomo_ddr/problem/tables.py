@@ -38,14 +38,19 @@ class Table(NamedTuple):
         return self._replace(values=self.values[:, None])
 
 
+def check_table_size(data: Any, name: str) -> None:
+    """Refuse a table that is too large, without reading it."""
+    if isinstance(getattr(data, "shape", None), tuple):
+        check_cells(name, math.prod(data.shape))
+
+
 def read_table(data: Any, name: str) -> Table:
     """Return `data` as floats in C order, or name the first cell that is not a finite number."""
     if data is None:
         raise InputError(f"{name} is None. Pass an array or a frame with a row for each sample.")
     if hasattr(data, "collect_schema") and not hasattr(data, "to_numpy"):
         raise InputError(f"{name} is a lazy frame. Call collect() on it first.")
-    if isinstance(getattr(data, "shape", None), tuple):
-        check_cells(name, math.prod(data.shape))
+    check_table_size(data, name)
     if isinstance(data, list | tuple) and data and (_is_frame(data[0]) or hasattr(data[0], "iloc")):
         return _stacked(data, name)
     columns = None
