@@ -21,7 +21,7 @@ SOLVERS = [pytest.param("scip", marks=needs_scip), pytest.param("gurobi", marks=
 
 PLAIN, ANCHORED = {"lam": 2.0, "mu": 0.25}, {"lam": 20.0, "mu": -1.0, "anchor": True}
 # The first two features set the costs only together. The third is a little use alone, and misleads greed.
-DECOY_X = np.array([[0, 0, 0], [0, 0, 0], [1, 1, 0], [1, 1, 1], [0, 1, 0], [0, 1, 1], [1, 0, 1], [1, 0, 1.0]])
+DECOY_X = np.array([[0, 0, 0], [0, 0, 0], [1, 1, 0], [1, 1, 0], [0, 1, 0], [0, 1, 1], [1, 0, 0], [1, 0, 1.0]])
 DECOY_Z = np.repeat([[1.0, 2, 4], [4, 2, 1]], 4, axis=0)
 
 
@@ -126,6 +126,12 @@ def test_a_time_limit_keeps_the_best_tree_and_reports_its_gap(grid, seconds):
     assert fitted.objective_ <= start.objective_ + 1e-9
     assert fitted.policy_.status == "time limit"
     assert 1e-3 < fitted.gap_ <= 1
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_time_limit_past_the_solvers_range_is_no_limit(solver):
+    fitted = optimal(problem_of(library.simplex), solver, lam=0.5, time_limit=1e30).fit(DECOY_X, DECOY_Z)
+    assert fitted.model_ is not None and fitted.policy_.status == "optimal"
 
 
 @needs_scip

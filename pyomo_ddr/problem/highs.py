@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import inspect
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,11 +27,13 @@ _OPTIONS = {
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
+    # Scaling a row can take a finite bound past the default of 1e20.
+    "infinite_bound": np.inf,
     "mip_feasibility_tolerance": 1e-9,
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 0.0,
 }
-# On a small MILP these cost more than the search they shorten. Older releases ignore the unknown ones.
+# On a small MILP these cost more than the search they shorten. Before 1.11, HiGHS ignores all but the first.
 _SMALL_MILP_SKIPS = (
     "mip_allow_restart",
     "mip_heuristic_run_feasibility_jump",
@@ -36,6 +41,39 @@ _SMALL_MILP_SKIPS = (
     "mip_heuristic_run_rins",
     "mip_heuristic_run_root_reduced_cost",
 )
+_per_thread = threading.local()
+
+
+@contextmanager
+def borrowed_scheduler() -> Iterator[None]:
+    """Let HiGHS run without fixing the number of threads for the user's later solves.
+
+    A thread's first run starts a scheduler, and HiGHS then refuses every run that sets another `threads`.
+    Our models set none, so they take the user's scheduler, or else one that has no workers to start or stop.
+    """
+    if not hasattr(_per_thread, "starter"):
+        _per_thread.starter = highspy.Highs()
+        _per_thread.starter.setOptionValue("output_flag", False)
+        _per_thread.starter.setOptionValue("threads", 1)
+    has_no_workers = _per_thread.starter.run() != highspy.HighsStatus.kError
+    try:
+        yield
+    finally:
+        # Inside the user's callback the scheduler is still in use, and a reset would crash that solve.
+        if has_no_workers and not _called_by_highs():
+            highspy.Highs.resetGlobalScheduler(True)
+
+
+def _called_by_highs() -> bool:
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__") != highspy.Highs.__module__:
+        frame = frame.f_back
+    return frame is not None
+
+
+def stop_on(ctrl_c: CtrlC) -> Callable[[Any], None]:
+    """Return an interrupt callback that stops HiGHS once Ctrl-C is pressed."""
+    return lambda event: setattr(event.data_in, "user_interrupt", ctrl_c.pressed)
 
 
 class InfeasibleError(Exception):
@@ -67,12 +105,12 @@ class Highs:
         if self.is_integer:
             for name in _SMALL_MILP_SKIPS if region.width <= _SMALL_MILP else ():
                 self.model.setOptionValue(name, False)
-            flag = self._ctrl_c
-            self.model.cbMipInterrupt.subscribe(lambda event: event.interrupt(flag.pressed))
+            self.model.cbMipInterrupt.subscribe(stop_on(self._ctrl_c))
         else:
             # Presolve would drop the warm basis, and can leave "infeasible or unbounded" undecided.
             self.model.setOptionValue("presolve", "off")
 
+    @borrowed_scheduler()
     def solve(
         self, sample: int, cost: Array, tie_breaks: Sequence[Callable[[], Array]] = (), basis: Any = None
     ) -> Point:
@@ -131,7 +169,7 @@ class Highs:
     def _set_bounds(self, lower: Array, upper: Array) -> None:
         width = self.region.width
         self.model.changeColsBounds(width, self._columns, lower[:width], upper[:width])
-        if hasattr(self.model, "changeRowsBounds"):
+        if hasattr(self.model, "changeRowsBounds"):  # from highspy 1.13
             self.model.changeRowsBounds(len(self._rows), self._rows, lower[width:], upper[width:])
         else:
             for row in self._rows.tolist():

@@ -15,6 +15,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.common.tee import TeeStream
+from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.factory import SolverFactory
@@ -134,14 +135,19 @@ class DDRSolver(SolverBase):
         results, run = Results(), _read_options(model, config)
         results.timing_info.start_timestamp = datetime.datetime.now(datetime.timezone.utc)
         variables = variables_of(model)
+        results.timing_info.timer = timer = config.timer or HierarchicalTimer()
+        timer.start("solve")
         with ExitStack() as stack:
+            stack.callback(timer.stop, "solve")
             if config.tee:
                 stack.enter_context(redirect_stdout(stack.enter_context(TeeStream(*config.tee)).STDOUT))
             stack.enter_context(keeping_values(variables))
             solved = solve(model, run)
             run.say(f"ddr: {describe(solved)}")
             values = ComponentMap(run.outcome.values if run.outcome else ())
-            values.update((v, v.value) for v in variables if not v.fixed and v.value is not None)
+            if find_record(model):
+                # A training model gets a value in every variable. Elsewhere the unused ones stay stale.
+                values.update((v, v.value) for v in variables if not v.fixed and v.value is not None)
             objectives = list(model.component_data_objects(pyo.Objective, active=True))
             if solved.has_point and objectives:
                 results.incumbent_objective = pyo.value(objectives[0])

@@ -7,7 +7,6 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import TerminationCondition
 
@@ -22,6 +21,8 @@ from pyomo_ddr.transforms.tree import TreeProgramme
 _SOLVERS = (("gurobi", "gurobipy", "gurobi_persistent"), ("scip", "pyscipopt", "scip_direct"))
 # Shares of the objective's span: what the solver is asked for, and what its tolerances can prove.
 _AIM, _ACCURACY = 1e-6, 1e-4
+# SCIP refuses a longer time limit.
+_MOST_SECONDS = 1e20
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def _solve(model: Any, solvers: list[str], deadline: float) -> Any:
         try:
             results = SolverFactory(solvers[0]).solve(
                 model,
-                time_limit=max(deadline - time.monotonic(), 0.0) if np.isfinite(deadline) else None,
+                time_limit=min(max(deadline - time.monotonic(), 0.0), _MOST_SECONDS),
                 rel_gap=0.0,
                 abs_gap=_AIM,
                 warmstart_discrete_vars=True,

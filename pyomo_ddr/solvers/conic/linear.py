@@ -9,6 +9,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_ddr.problem.highs import borrowed_scheduler, stop_on
 from pyomo_ddr.solvers.conic.control import Control
 from pyomo_ddr.solvers.conic.data import ConicProblem, ConicSolution, Status
 
@@ -68,10 +69,10 @@ def _run(problem: ConicProblem, control: Control, **options: str) -> ConicSoluti
     for name, value in settings.items():
         highs.setOptionValue(name, value)
     for poll in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
-        poll.subscribe(lambda event: event.interrupt(control.ctrl_c.pressed))
+        poll.subscribe(stop_on(control.ctrl_c))
     if highs.passModel(_model(problem)) == highspy.HighsStatus.kError:
         return ConicSolution("error", SOLVER)
-    with control.ctrl_c.deferred():
+    with control.ctrl_c.deferred(), borrowed_scheduler():
         highs.run()
     return _solution(highs, problem)
 
@@ -96,8 +97,9 @@ def _solution(highs: highspy.Highs, problem: ConicProblem) -> ConicSolution:
     feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
     if status in ("infeasible", "unbounded", "error") or not (feasible or status == "optimal"):
         return ConicSolution("error" if status == "inaccurate" else status, SOLVER, iterations=iterations)
-    x = np.array(found.col_value)
-    x = np.clip(np.where(problem.whole, np.round(x), x), problem.lower, problem.upper)
+    x = np.clip(found.col_value, problem.lower, problem.upper)
+    # Rounding comes last, because HiGHS takes a bound such as 0.3 / 0.1 for the whole number beside it.
+    x = np.where(problem.whole, np.round(x), x)
     objective = float(problem.cost @ x + problem.constant)
     solution = ConicSolution(status, SOLVER, x, objective, iterations=iterations)
     if problem.whole.any():
