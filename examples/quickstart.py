@@ -52,7 +52,7 @@ print(policy)
 # %%
 # Decide
 # ------
-# ``load`` puts the decision into your own variables.
+# ``load`` puts the decision into your own variables. It leaves the Params alone.
 
 policy.decide(X_test[:1]).load(m)
 print({s: m.buy[s].value for s in suppliers})

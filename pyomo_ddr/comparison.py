@@ -16,6 +16,7 @@ from pyomo_ddr.problem.inputs import read_aligned
 from pyomo_ddr.problem.labels import listing
 from pyomo_ddr.problem.options import check_number, check_option
 from pyomo_ddr.problem.oracle import decide
+from pyomo_ddr.problem.ordering import predicts_in_order
 from pyomo_ddr.problem.problem import Problem
 
 __all__ = ["Comparison", "Result", "compare"]
@@ -179,11 +180,11 @@ def compare(
     baseline = _baseline(fitted, baseline)
     confidence = check_number("confidence", confidence, above=0, below=1)
     pessimistic, n_jobs = check_option("pessimistic", pessimistic), check_option("n_jobs", n_jobs)
-    tables = {"Z": Z}
-    for name, each in fitted.items():
-        tables[f"the prediction of {name!r}"] = each.predict(X) if hasattr(each, "predict") else each
+    named = {f"the prediction of {name!r}": each for name, each in fitted.items()}
+    tables = {name: each.predict(X) if hasattr(each, "predict") else each for name, each in named.items()}
+    ours = [name for name, each in named.items() if predicts_in_order(each)]
     (true, *predictions), batch, weight = read_aligned(
-        problem, tables, known=known, sample_weight=sample_weight, features=X
+        problem, {"Z": Z, **tables}, known=known, sample_weight=sample_weight, features=X, in_order=ours
     )
     best, decisions = decide(batch, true, n_jobs=n_jobs), {}
     for name, predicted in zip(fitted, predictions, strict=True):

@@ -17,6 +17,7 @@ from pyomo_ddr.problem.batch import Array, Batch
 from pyomo_ddr.problem.inputs import programme_of, read_aligned
 from pyomo_ddr.problem.options import check_flag, check_option
 from pyomo_ddr.problem.oracle import decide
+from pyomo_ddr.problem.ordering import predicts_in_order
 from pyomo_ddr.problem.problem import Problem
 
 __all__ = ["discordance", "head_to_head", "make_scorer", "normalized_regret", "regret", "regret_reduction"]
@@ -222,8 +223,9 @@ class _Scorer:
 
     def __call__(self, estimator: Any, X: Any, Z: Any, known: Any = None, sample_weight: Any = None) -> float:
         tables = {"Z": Z, "the prediction": estimator.predict(X)}
+        ours = ["the prediction"] if predicts_in_order(estimator) else []
         (true, predicted), batch, weight = read_aligned(
-            self.problem, tables, known=known, sample_weight=sample_weight, features=X
+            self.problem, tables, known=known, sample_weight=sample_weight, features=X, in_order=ours
         )
         (regrets,), best = _regrets(batch, true, [predicted], self.pessimistic, self.n_jobs)
         if self.normalize:

@@ -188,7 +188,7 @@ def decision_regions(
     side = check_count("resolution", resolution, least=2, words=(None,)) or (
         40 if batch.integer.any() else 200
     )
-    samples = read_features(X, feature_names=policy.feature_names, shape=shape)
+    samples = read_features(policy.problem, X, feature_names=policy.feature_names, shape=shape)
 
     across, up = (_ticks(samples[:, column], side) for column in pair)
     plane = np.tile(np.median(samples, axis=0), (side**2, 1))

@@ -90,7 +90,7 @@ class Policy:
         ndarray of shape (N, d)
             The predictions, in the order of `Problem.outputs`.
         """
-        return self.predictor.predict(read_features(X, **self._features()))
+        return self.predictor.predict(read_features(self.problem, X, **self._features()))
 
     def decide(self, X: Any, known: Any = None, *, n_jobs: int | None = None) -> Decisions:
         """Predict the parameters, and solve the problem with them.
@@ -110,7 +110,7 @@ class Policy:
             The decisions, and their objective values at the predictions. Integer variables are always whole.
         """
         features, batch = read_new_samples(self.problem, X, known, **self._features())
-        return decisions_at(self.problem, batch, self.predictor.predict(features), n_jobs)
+        return decisions_at(self.problem, batch, self.predictor.predict(features), X, n_jobs)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy, with its compiled problem, to one JSON file.

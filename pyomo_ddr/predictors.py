@@ -94,16 +94,18 @@ class Tree:
 
     def describe(self, features: Sequence[str] | None, outputs: Sequence[str]) -> list[str]:
         """Return the rules as indented lines, with the ends of each leaf's prediction."""
-        return list(self._rules(feature_labels(features, self.n_features), outputs))
+        return list(self.rules(features, outputs, 4))
 
-    def _rules(self, features: Sequence[str], outputs: Sequence[str]) -> Iterator[str]:
+    def rules(self, names: Sequence[str] | None, outputs: Sequence[str], most: int) -> Iterator[str]:
+        """Yield the rules as indented lines, with at `most` so many predictions for each leaf."""
+        features = feature_labels(names, self.n_features)
         waiting: list[tuple[int | None, str]] = [(0, "")]
         while waiting:
             node, indent = waiting.pop()
             if node is None:
                 yield f"{indent}else:"
             elif self.left[node] == LEAF:
-                shown = _ends(len(outputs), 4)
+                shown = _ends(len(outputs), most)
                 yield indent + ", ".join(
                     "..." if j is None else f"{outputs[j]} = {self.value[node, j]:.4g}" for j in shown
                 )

@@ -129,7 +129,11 @@ class DDRLoss(torch.nn.Module):
             )
         tables = {"predicted": _plain(predicted), "Z": _plain(Z)}
         (forecast, outcomes), batch, weight = read_aligned(
-            self.problem, tables, known=_plain(known), sample_weight=_plain(sample_weight)
+            self.problem,
+            tables,
+            known=_plain(known),
+            sample_weight=_plain(sample_weight),
+            in_order=["predicted"],
         )
         target = Z.to(predicted) if isinstance(Z, torch.Tensor) else predicted.new_tensor(outcomes)
         predicted, target = predicted.reshape(outcomes.shape), target.reshape(outcomes.shape)

@@ -308,3 +308,8 @@ def test_the_regret_bound_is_refused_outside_its_assumptions(options, message):
     solve(model)
     with pytest.raises(ddr.InputError, match=message):
         ddr.regret_bound(model, phi=1, psi=1, eta=1, t=1)
+
+
+def test_a_solver_without_cones_is_named_as_the_cause():
+    with pytest.raises(ddr.SolveError, match="needs cones"):
+        call(ddr.check_equivalence, library.simplex, lam=0.5, mu=0, solver="highs")

@@ -37,7 +37,7 @@ POLICY = ddr.Policy(PROBLEM, Linear([[1, 0], [0, 2], [-1, 1]], [0, 1, 2]), featu
 
 TAKE_Z = {
     "solve": lambda Z_: PROBLEM.solve(Z_).y,
-    "regret_true": lambda Z_: ddr.metrics.regret(PROBLEM, Z_, Z[::-1]),
+    "regret_true": lambda Z_: ddr.metrics.regret(PROBLEM, Z_, polars(Z[::-1], [3, 4, 5])),
     "regret_predicted": lambda Z_: ddr.metrics.regret(PROBLEM, Z[::-1], Z_),
     "baseline": lambda Z_: ddr.metrics.regret_reduction(PROBLEM, Z[::-1], -Z, Z_),
     "scorer": lambda Z_: ddr.metrics.make_scorer(PROBLEM)(POLICY, X, Z_),

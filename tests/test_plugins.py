@@ -139,3 +139,22 @@ def test_a_nonconvex_model_is_emitted_but_not_solved():
     assert model.ddr.radius.ub == 3
     with pytest.raises(ddr.InputError, match="radius"):
         solve(model)
+
+
+def test_a_later_edit_of_the_users_objective_counts():
+    example, edited_first = library.trade, tied_model(library.trade)
+    edited_later = apply("ddr.regularize", example, **SETTING)
+    plain = trained(edited_later).objective
+    for model in (edited_first, edited_later):
+        model.loss.expr += 100 * model.w[0] ** 2
+    expected = trained(apply("ddr.regularize", example, edited_first, **SETTING)).objective
+    assert trained(edited_later).objective == approx(expected, abs=1e-6)
+    assert expected > plain + 0.01
+
+
+@pytest.mark.parametrize("name", ["lam", "ddr.mu", "ddr.rho"])
+def test_a_setting_assigned_where_it_would_change_nothing_is_refused(name):
+    model = emit(library.trade, **SETTING)
+    setattr(model.ddr if "." in name else model, name.split(".")[-1], 0.5)
+    with pytest.raises(ddr.InputError, match=f"{name} is a plain attribute.*Only ddr.lam"):
+        solve(model)

@@ -192,10 +192,13 @@ class DDRTreeRegressor(DecisionEstimator):
         Returns
         -------
         str
-            One line for each test, and one for each leaf with the first and last of its predictions.
+            One line for each test, and one for each leaf with all its predictions. Printing `policy_`
+            gives a shorter form.
         """
         policy = self._policy()
-        return "\n".join(policy.predictor.describe(policy.feature_names, policy.problem.outputs))
+        assert isinstance(policy.predictor, Tree)
+        outputs = policy.problem.outputs
+        return "\n".join(policy.predictor.rules(policy.feature_names, outputs, len(outputs)))
 
     def plot(self, *, max_depth: int | None = 4, ax: Any = None) -> Any:
         """Draw the rules. Each leaf shows the predictions that differ most among the leaves.

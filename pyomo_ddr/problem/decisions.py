@@ -32,6 +32,7 @@ class Decisions:
     value: Array
     variables: tuple[str, ...]
     _block: str = ""
+    _rows: Any = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -48,13 +49,13 @@ class Decisions:
         Returns
         -------
         pandas.DataFrame
-            A row for each sample, and a column for each variable.
+            A row for each sample, labelled as in the frame that was decided, and a column for each variable.
         """
         try:
             import pandas as pd
         except ImportError as error:
             raise MissingExtraError("to_frame() needs pandas: pip install pandas") from error
-        return pd.DataFrame(self.y, columns=list(self.variables), copy=True)
+        return pd.DataFrame(self.y, index=self._rows, columns=list(self.variables), copy=True)
 
     def load(self, block: Any, sample: int = 0) -> None:
         """Write one sample's decision into the variables of a Pyomo model.

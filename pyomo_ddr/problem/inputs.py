@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.problem.batch import Array, Batch, Selection
-from pyomo_ddr.problem.labels import Label, Parameter, listing, match_features, match_labels
+from pyomo_ddr.problem.known import known_tables
+from pyomo_ddr.problem.labels import match_features
 from pyomo_ddr.problem.oracle import check_feasible
+from pyomo_ddr.problem.ordering import by_label, doubt_order, items_by_label
 from pyomo_ddr.problem.programme import Programme
 from pyomo_ddr.problem.tables import Table, check_same_rows, check_table_size, read_table
-
-_THROUGH_SKLEARN = (
-    "scikit-learn's GridSearchCV and cross_val_score split known= with the samples only if it is one frame "
-    "or array, and pass it on to scoring only after sklearn.set_config(enable_metadata_routing=True)."
-)
 
 
 class Compiled(Protocol):
@@ -73,7 +69,7 @@ def read_training(
     shape, d = features.values.shape, len(programme.outputs)
     if len(shape) not in (2, 3) or (len(shape) == 3 and shape[1] != d):
         raise InputError(f"X has shape {shape}, and needs (N, features), or (N, {d}, features) if per item.")
-    outcomes = _outcomes(programme, Z, "Z")
+    features, outcomes = items_by_label(features, programme.outputs), _outcomes(programme, Z, "Z")
     names = None if features.columns is None else tuple(map(str, features.columns))
     if at is None:
         batch, weight = _companions(programme, [features, outcomes], known, sample_weight)
@@ -86,10 +82,10 @@ def read_training(
 
 
 def read_features(
-    X: Any, *, feature_names: Sequence[str] | None, shape: tuple[int, ...], name: str = "X"
+    problem: Compiled, X: Any, *, feature_names: Sequence[str] | None, shape: tuple[int, ...], name: str = "X"
 ) -> Array:
     """Check new features against those of training, where one sample had `shape`: (p,) or (d, q)."""
-    return _features(X, feature_names, shape, name).values
+    return _features(problem, X, feature_names, shape, name).values
 
 
 def read_new_samples(
@@ -102,7 +98,7 @@ def read_new_samples(
     name: str = "X",
 ) -> tuple[Array, Batch]:
     """Check new features together with their known parameters."""
-    features = _features(X, feature_names, shape, name)
+    features = _features(problem, X, feature_names, shape, name)
     return features.values, _companions(programme_of(problem), [features], known, None)[0]
 
 
@@ -118,10 +114,12 @@ def read_aligned(
     known: Any = None,
     sample_weight: Any = None,
     features: Any = None,
+    in_order: Collection[str] = (),
 ) -> tuple[list[Array], Batch, Array | None]:
     """Check several named tables of outcomes for the same samples; return them, the batch and the weights.
 
     Of `features`, which may be anything that an estimator takes, only a frame's row labels are checked.
+    The tables named in `in_order` are known to follow the order of the problem's outputs.
     """
     programme = programme_of(problem)
     tables = [_outcomes(programme, values, name) for name, values in outcomes.items()]
@@ -130,7 +128,11 @@ def read_aligned(
         if hasattr(features, "iloc") and features.ndim == 2
         else []
     )
-    return [table.values for table in tables], *_companions(programme, beside + tables, known, sample_weight)
+    batch, weight = _companions(programme, beside + tables, known, sample_weight)
+    for table in tables[1:]:
+        if table.name not in in_order:
+            doubt_order(table, tables[0])
+    return [table.values for table in tables], batch, weight
 
 
 def read_known(problem: Compiled, known: Any, size: int) -> Batch:
@@ -149,7 +151,9 @@ def programme_of(problem: Any) -> Programme:
     return programme
 
 
-def _features(X: Any, names: Sequence[str] | None, shape: tuple[int, ...], name: str) -> Table:
+def _features(
+    problem: Compiled, X: Any, names: Sequence[str] | None, shape: tuple[int, ...], name: str
+) -> Table:
     table, shape = read_table(X, name), tuple(shape)
     given = table.values.shape
     if len(given) == 1 and len(shape) == 1:
@@ -161,7 +165,7 @@ def _features(X: Any, names: Sequence[str] | None, shape: tuple[int, ...], name:
     if table.values.shape[1:] != shape or not given:
         needed = ", ".join(map(str, shape))
         raise InputError(f"{name} has shape {given}, and needs (N, {needed}) as in training.")
-    return table
+    return items_by_label(table, programme_of(problem).outputs)
 
 
 def _names_columns(vector: Table, names: Sequence[str]) -> bool:
@@ -169,36 +173,7 @@ def _names_columns(vector: Table, names: Sequence[str]) -> bool:
 
 
 def _outcomes(programme: Programme, Z: Any, name: str) -> Table:
-    return _by_label(read_table(Z, name), programme.outputs)
-
-
-def _by_label(table: Table, labels: Sequence[Label]) -> Table:
-    """Return a table with one column for each label, in their order."""
-    given = table.values.shape
-    if len(given) == 1:
-        # A series' name says little: one column cannot be in the wrong order.
-        table = table.as_one_column()._replace(columns=None) if len(labels) == 1 else table.as_one_row()
-    elif len(given) > 2 and table.columns is None and _is_grid(labels, given[1:]):
-        table = table._replace(values=table.values.reshape(given[0], -1))
-    if table.columns is not None and (len(given) == 2 or given == (len(labels),)):
-        order = match_labels(table.columns, labels, table.name)
-        table = table._replace(values=table.values.take(order, axis=1))
-    if table.values.shape[1:] != (len(labels),):
-        raise InputError(
-            f"{table.name} has shape {given}, and needs (N, {len(labels)}): a row for each sample, and a "
-            f"column for each of {listing(label.name for label in labels)}."
-        )
-    return table
-
-
-def _is_grid(labels: Sequence[Label], shape: tuple[int, ...]) -> bool:
-    """Tell whether the labels are those of one Param over a product of sets with these sizes."""
-    indices = [label.index for label in labels]
-    if any(len(index) != len(shape) for index in indices):
-        return False
-    axes = [list(dict.fromkeys(values)) for values in zip(*indices, strict=True)]
-    sizes = tuple(map(len, axes))
-    return sizes == shape and np.prod(sizes) == len(labels) and list(product(*axes)) == indices
+    return by_label(read_table(Z, name), programme.outputs)
 
 
 def _companions(
@@ -207,59 +182,9 @@ def _companions(
     """Read the known parameters and the weights of the samples in `tables`."""
     check_same_rows(tables)
     size = len(tables[0].values)
-    parameters = _known(programme.known, known, size)
-    for table in parameters.values():
-        if len(table.values) != size:
-            raise InputError(
-                f"{table.name} has shape {table.values.shape}, and needs a row for each of the {size} "
-                "samples. " + _THROUGH_SKLEARN
-            )
+    parameters = known_tables(programme.known, known, size)
     weight = _weights(sample_weight, [*tables, *parameters.values()])
     return programme.batch({name: table.values for name, table in parameters.items()}, size), weight
-
-
-def _known(parameters: Sequence[Parameter], known: Any, size: int) -> dict[str, Table]:
-    names = [parameter.name for parameter in parameters]
-    if known is None or isinstance(known, Mapping):
-        given = _by_name(known or {}, names)
-        tables = {name: read_table(given[name], f"known[{name!r}]") for name in names}
-        for name, labels in parameters:
-            if tables[name].values.ndim == 0 and len(labels) == 1:
-                tables[name] = tables[name]._replace(values=np.full(size, tables[name].values))
-        return {name: _by_label(tables[name], labels) for name, labels in parameters}
-    if not parameters:
-        raise InputError(
-            "known= was given, but the problem has no known Params. List them in Problem(known=)."
-        )
-    whole = _by_label(read_table(known, "known"), [label for each in parameters for label in each.labels])
-    parts = np.split(whole.values, np.cumsum([len(each.labels) for each in parameters])[:-1], axis=1)
-    return {name: whole._replace(values=part) for name, part in zip(names, parts, strict=True)}
-
-
-def _by_name(known: Mapping[Any, Any], names: Sequence[str]) -> dict[str, Any]:
-    """Key the values by the Params' full names; a local name will do where only one Param has it."""
-    given: dict[str, Any] = {}
-    for key, values in known.items():
-        text = str(getattr(key, "name", key))
-        local = [
-            name for name in names if text in (name.rpartition(".")[2], name.rpartition(".")[2].strip("'"))
-        ]
-        matches = [text] if text in names else local
-        if len(matches) != 1:
-            raise InputError(
-                f"known= has the key {text!r}, and the problem's known Params are: "
-                f"{listing(names) or 'none'}. Use one of those names, or list the Param in Problem(known=)."
-            )
-        if matches[0] in given:
-            raise InputError(f"known= gives {matches[0]!r} twice. Keep one of its keys.")
-        given[matches[0]] = values
-    missing = [name for name in names if name not in given]
-    if missing:
-        raise InputError(
-            f"The known Param {listing(missing)} has no values. Pass known={{{missing[0]!r}: array}}, with a "
-            "row for each sample." + ("" if known else " " + _THROUGH_SKLEARN)
-        )
-    return given
 
 
 def _weights(sample_weight: Any, tables: list[Table]) -> Array | None:

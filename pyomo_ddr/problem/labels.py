@@ -60,6 +60,14 @@ def match_labels(columns: Sequence[Any], labels: Sequence[Label], what: str) -> 
     return _by_position(columns, names, what)
 
 
+def match_all(given: Sequence[Any], labels: Sequence[Label]) -> list[int] | None:
+    """Return the position in `given` of each label, or None unless they match one to one."""
+    found = _find(given, [_spellings(label) for label in labels])
+    targets = [min(each) for each in found if len(each) == 1]
+    complete = len(given) == len(labels) == len(set(targets))
+    return np.argsort(targets).tolist() if complete else None
+
+
 def match_features(columns: Sequence[Any], names: Sequence[str], what: str) -> list[int]:
     """Return, for each feature seen in training, the position of its column."""
     if [str(column) for column in columns] == list(names):

@@ -97,7 +97,7 @@ class Problem:
             If the input cannot be read, or a sample is infeasible or unbounded.
         """
         (values,), batch, _ = read_aligned(self, {"Z": Z}, known=known)
-        return decisions_at(self, batch, values, n_jobs)
+        return decisions_at(self, batch, values, Z, n_jobs)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Problem:
         return self  # it never changes, and scikit-learn copies it for every fit
@@ -125,7 +125,8 @@ def problem_from(programme: Programme) -> Problem:
     return problem
 
 
-def decisions_at(problem: Problem, batch: Batch, Z: Array, n_jobs: int | None = None) -> Decisions:
-    """Solve checked samples."""
+def decisions_at(problem: Problem, batch: Batch, Z: Array, given: Any, n_jobs: int | None) -> Decisions:
+    """Solve checked samples. The decisions take their row labels from the user's `given` table."""
     Y = decide(batch, Z, n_jobs=check_option("n_jobs", n_jobs))
-    return Decisions(Y, batch.objective(Y, Z), batch.variables, problem.programme.block)
+    rows = given.index if hasattr(given, "iloc") and given.ndim == 2 else None
+    return Decisions(Y, batch.objective(Y, Z), batch.variables, problem.programme.block, rows)

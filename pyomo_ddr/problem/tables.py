@@ -22,12 +22,18 @@ _NUMERIC = "biuf"
 
 
 class Table(NamedTuple):
-    """Finite floats, with the labels that came with them. A series has its name as its one column."""
+    """Finite floats, with the labels that came with them. A series has its name as its one column.
+
+    `order` lists the given columns in the order that they were put in, and `items` the row labels of each
+    sample's frame.
+    """
 
     name: str
     values: Array
     columns: Sequence[Any] | None = None
     rows: Any = None
+    order: Sequence[int] | None = None
+    items: Sequence[Any] | None = None
 
     def as_one_row(self) -> Table:
         """Read a vector as one sample, whose row labels, if any, name its columns."""
@@ -50,6 +56,11 @@ def read_table(data: Any, name: str) -> Table:
         raise InputError(f"{name} is None. Pass an array or a frame with a row for each sample.")
     if hasattr(data, "collect_schema") and not hasattr(data, "to_numpy"):
         raise InputError(f"{name} is a lazy frame. Call collect() on it first.")
+    if hasattr(data, "ctype"):
+        raise InputError(
+            f"{name} is the Pyomo component {data.name!r}. Pass numbers, as a Param's extract_values() gives "
+            "them; from a training model, take ddr.policy(model)."
+        )
     check_table_size(data, name)
     if isinstance(data, list | tuple) and data and (_is_frame(data[0]) or hasattr(data[0], "iloc")):
         return _stacked(data, name)
@@ -110,7 +121,8 @@ def _stacked(samples: Sequence[Any], name: str) -> Table:
                 f"and {table.name} has {table.values.shape} and {listing(own or ())}. Give all the same, in "
                 "one order."
             )
-    return Table(name, np.stack([table.values for table in tables]), labels[0])
+    items = [table.rows for table in tables] if tables[0].values.ndim == 2 else None
+    return Table(name, np.stack([table.values for table in tables]), labels[0], items=items)
 
 
 def _cells(data: Any, name: str) -> Array:

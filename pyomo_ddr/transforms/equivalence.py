@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_ddr.errors import InputError, SolveError
+from pyomo_ddr.errors import DDRError, InputError, SolveError
 from pyomo_ddr.policy import Policy
 from pyomo_ddr.problem.options import check_choice, check_number, check_option
 from pyomo_ddr.solvers.search import target_range
@@ -191,7 +191,15 @@ def _as_solver(solver: Any, own_options: dict[str, Any]) -> Any:
 
 def _solved(model: pyo.ConcreteModel, solver: Any) -> pyo.ConcreteModel:
     while True:
-        results = solver.solve(model)
+        try:
+            results = solver.solve(model)
+        except DDRError:
+            raise
+        except Exception as error:  # each solver's interface has errors of its own
+            raise SolveError(
+                f"The solver could not take the {model.name} model: {error}. Robust-DDR needs cones, which "
+                "HiGHS lacks. Leave solver out, or choose Gurobi or SCIP."
+            ) from error
         # At the edge of saturation, a cone solver can close the gap and still miss its last digits.
         closed = getattr(getattr(results, "solver", None), "gap", math.inf) <= 1e-8
         if not (pyo.check_optimal_termination(results) or closed):

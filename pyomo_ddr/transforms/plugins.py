@@ -66,7 +66,7 @@ class _FormPlugin(Transformation):
         given = {name: value for name, value in options.items() if value is not None}
         self._check_options(model, given)
         task, predictions = _read_task(model, given), given["predictions"]
-        columns = _prediction_columns(model, predictions, task)
+        columns = _prediction_columns(model, predictions, task, given["Z"])
         loss = active_objective(model)
         if loss.sense != pyo.minimize:
             raise InputError(f"The objective {loss.name} is taken as the loss, so it must be minimised.")
@@ -78,7 +78,8 @@ class _FormPlugin(Transformation):
         with PauseGC():
             record = start_record(model, task, form)
             record.predictions = columns
-            record.block.loss = record.loss = pyo.Expression(expr=loss.expr)
+            # The Objective itself, and not its expression, so that a later edit of it counts.
+            record.block.loss = record.loss = pyo.Expression(expr=loss)
             loss.deactivate()
             attach_in_weights(record, trainer, least_loss)
             record.emitted = snapshot(model)
@@ -89,7 +90,7 @@ class _FormPlugin(Transformation):
         for name in given:
             if name not in self.CONFIG:
                 raise InputError(
-                    f"{self.CONFIG.name()} does not use {name}. It takes {', '.join(self.CONFIG)}."
+                    f"This transformation does not use {name}. It takes {', '.join(self.CONFIG)}."
                 )
         for name in ("problem", "predictions", "Z"):
             if name not in given:
@@ -144,7 +145,7 @@ def _read_task(model: BlockData, given: dict[str, Any]) -> Task:
     return Task(problem, batch, np.empty((len(Z), 0)), Z, weight, relax, linear=False).detached()
 
 
-def _prediction_columns(model: BlockData, predictions: Any, task: Task) -> list[Column]:
+def _prediction_columns(model: BlockData, predictions: Any, task: Task, Z: Any) -> list[Column]:
     """Sort the user's predictions by output, and then by sample in the order of their index."""
     if getattr(predictions, "ctype", None) not in (pyo.Expression, pyo.Var) or not predictions.is_indexed():
         raise InputError("predictions must be an Expression or a Var, indexed by sample and then by output.")
@@ -165,6 +166,12 @@ def _prediction_columns(model: BlockData, predictions: Any, task: Task) -> list[
         raise InputError(
             f"{predictions.name} has {len(predictions)} entries for {len(samples)} samples, and Z has shape "
             f"{task.Z.shape}. It needs one for each sample and output, with the sample as its first index."
+        )
+    rows, ours = (list(map(plain, each)) for each in (Z.index if hasattr(Z, "iloc") else samples, samples))
+    if rows != ours and set(rows) == set(ours):
+        raise InputError(
+            f"The samples of {predictions.name} ({listing(ours, 3)}) are the row labels of Z in another "
+            f"order ({listing(rows, 3)}). Reorder Z, and any known values and weights, with .loc."
         )
     positions = [(j,) for j in range(count)]
     for order in (wanted, positions, *([list(by_output)] if count == 1 else [])):

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import pyomo.environ as pyo
@@ -87,11 +89,23 @@ class Record:
     def current_form(self) -> Form:
         """Return the form, at the level that its Param holds now."""
         form = self.form
+        self._refuse_stray_settings()
         least = -math.inf if form.level_name == "tau" or form.optimistic else 0.0
         level = check_number(self.level.name, self.level.value, least=least)
         if form.optimistic and level > 0:
             raise InputError("This model was written for lam < 0. Call transform again for a positive lam.")
         return replace(form, level=level)
+
+    def _refuse_stray_settings(self) -> None:
+        """Pyomo lets a number be assigned to any name, where it would change nothing."""
+        homes = {"ddr.": self.block, "": self.model} if self.task.linear else {"ddr.": self.block}
+        for (prefix, home), name in product(homes.items(), ("lam", "mu", "rho", "tau", "anchor")):
+            if isinstance(vars(home).get(name), numbers.Number):
+                raise InputError(
+                    f"The model's {prefix}{name} is a plain attribute, which training does not read. Delete "
+                    f"it. Only ddr.{self.form.level_name} can be assigned; for other settings, write the "
+                    "model again."
+                )
 
     def edits(self) -> set[str]:
         """Return the names of the components that the user has changed. A new level is no edit."""
