@@ -137,7 +137,7 @@ def _each(arrays, size):
     return [arrays] * size if isinstance(arrays, Arrays) else list(arrays)
 
 
-def solve(arrays, Z, ray_tolerance=TOLERANCE):
+def solve(arrays, Z, ray_tolerance=TOLERANCE, least_size=0.0):
     """Return optimal decisions and values. A value is infinite if unbounded, and NaN if infeasible."""
     decisions, values = [], []
     for one, z in zip(_each(arrays, len(Z)), np.asarray(Z, dtype=float), strict=True):
@@ -147,7 +147,7 @@ def solve(arrays, Z, ray_tolerance=TOLERANCE):
             values.append(np.nan)
             continue
         cost = one.sense * (z @ one.M + one.c)
-        size = abs(z).max() * abs(one.M).max() + abs(one.c).max()
+        size = max(abs(z).max(), least_size) * abs(one.M).max() + abs(one.c).max()
         decisions.append(points[np.argmin(points @ cost)])
         unbounded = (rays @ cost < -ray_tolerance * size).any()
         values.append(-one.sense * np.inf if unbounded else one.objective(decisions[-1], z))
@@ -205,7 +205,8 @@ def evaluate(
         blend, share = predict(at, coef, intercept), _shares(None, len(at))
     each = _each(arrays, len(blend))
     # Optimal weights often leave a ray at a cost of exactly zero, which a solver meets only nearly.
-    valuation = share[share > 0] @ solve(each, blend, ray_tolerance=1e-6)[1][share > 0]
+    # The whole blend may then be rounding, so its size is taken from the outcomes.
+    valuation = share[share > 0] @ solve(each, blend, 1e-6, abs(Z).max())[1][share > 0]
     anchored = 0.0
     if anchor:
         best = solve(each, Z)[0] if true_decisions is None else true_decisions

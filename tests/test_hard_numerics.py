@@ -14,6 +14,8 @@ from routes import ROUTES
 
 import pyomo_ddr as ddr
 
+pytestmark = pytest.mark.filterwarnings("error::pyomo_ddr.DDRWarning")
+
 PAPER = {"lam": 0.8, "mu": 0.75}
 ANCHORED = {"lam": 30.0, "mu": -1.0, "anchor": True}
 
@@ -48,6 +50,11 @@ HARD_DATA = {
     "one sample": replace(BATTERY, X=BATTERY.X[:1], Z=BATTERY.Z[:1]),
     "one sample repeated": replace(GRID, X=GRID.X[[0] * 6], Z=GRID.Z[[0] * 6]),
     "more features than samples": replace(TRADE, X=TRADE.X.T, Z=TRADE.Z[:2]),
+    "one feasible point and an exact fit": Recipe(
+        Arrays(1, [[-1], [1]], A=[[1], [1]], row_lower=0, row_upper=[inf, 0], lower=-inf),
+        TRADE.X[:3],
+        TRADE.Z[:3, :2],
+    ),
     "spikes in a battery": spiked(BATTERY),
     "spikes in a grid": spiked(GRID),
 }

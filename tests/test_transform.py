@@ -274,3 +274,16 @@ def test_a_model_past_the_size_limit_is_refused():
     block, predicted, _ = library.trade.build()
     with pytest.raises(ddr.InputError, match=r"past the limit of .* DDRRegressor"):
         ddr.transform(block, np.ones((2, 6000)), np.ones((2, 2)), predicted=predicted)
+
+
+def test_another_solvers_rounding_is_judged_in_the_units_of_the_costs():
+    block, predicted, _ = library.battery.build()
+    model = ddr.transform(block, library.battery.X, 1e6 * library.battery.Z, predicted=predicted, lam=1e6)
+    expected = trained(model).objective
+    idle = next(v for v in model.ddr.upper_bound.component_data_objects(pyo.Var) if v.value == 0)
+    wrong_side = 1 if idle.ub == 0 else -1
+    idle.set_value(1e-3 * wrong_side, skip_validation=True)
+    assert ddr.policy(model).objective == pytest.approx(expected)
+    idle.set_value(10 * wrong_side, skip_validation=True)
+    with pytest.raises(ddr.InputError, match="no solution of it"):
+        ddr.policy(model)

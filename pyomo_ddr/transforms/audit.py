@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentSet
 from pyomo.repn import generate_standard_repn
 
 from pyomo_ddr.errors import InputError
@@ -42,7 +43,7 @@ def audit(record: Record, form: Form, edits: set[str], trainer: Trainer) -> Solv
     if telling and all(variable.value is None for variable in telling):
         raise InputError('The model must be solved first, as by pyo.SolverFactory("ddr").solve(model).')
     settle_unused(variables)
-    _check_feasible(model, variables)
+    _check_feasible(record, variables)
     if isinstance(record.dual, Cuts) and not (form.level_name == "lam" and form.level == 0):
         _check_integer_gap(record, record.dual, trainer)
 
@@ -86,15 +87,24 @@ def least_loss_as_edited(record: Record) -> float | None:
     return outcome.objective if outcome else None
 
 
-def _check_feasible(model: Any, variables: list[Any]) -> None:
+def _check_feasible(record: Record, variables: list[Any]) -> None:
+    # A multiplier that should be 0 carries the rounding of the largest value, in any units.
+    ours = ComponentSet(variables_of(record.block))
+    noise = _RELATIVE * max((abs(variable.value or 0.0) for variable in variables), default=0.0)
+
+    def size_of(variable: Any) -> float:
+        return max(abs(variable.value), noise if variable in ours else 0.0)
+
     for variable in variables:
         if not variable.fixed:
-            _check_within(variable, variable.value, variable.lb, variable.ub, abs(variable.value))
-    for row in active_rows(model):
+            _check_within(variable, variable.value, variable.lb, variable.ub, size_of(variable))
+    for row in active_rows(record.model):
         lower, body, upper = row.lb, pyo.value(row.body), row.ub
         if _excess(body, lower, upper) > _ABSOLUTE or math.isnan(body):
             terms = generate_standard_repn(row.body, quadratic=True)
-            size = sum(abs(c * v.value) for c, v in zip(terms.linear_coefs, terms.linear_vars, strict=True))
+            size = sum(
+                abs(c) * size_of(v) for c, v in zip(terms.linear_coefs, terms.linear_vars, strict=True)
+            )
             _check_within(row, body, lower, upper, max(size, abs(body), abs(terms.constant)))
 
 

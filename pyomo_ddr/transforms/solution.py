@@ -69,7 +69,11 @@ def read_solution(model: Any) -> Solution:
         # Whatever the form, its optimal weights minimise V at the matching lam.
         regulariser = solved.lam * record.task.batch.sense * solution.valuation
         objective = (solution.objective or 0.0) if form.anchor else solution.loss - regulariser
-        solution.gap += max(objective - solved.bound, 0.0) / (abs(solution.loss) + abs(regulariser) or 1.0)
+        # After an exact fit both terms may be mere rounding.
+        size = max(
+            abs(solution.loss) + abs(regulariser), 1e-6 * trainer.fidelity.slope * trainer.fidelity.size
+        )
+        solution.gap += max(objective - solved.bound, 0.0) / (size or 1.0)
     if not own and solution.gap > SUSPECT_GAP:
         solution.status = "not optimal"
     return solution

@@ -103,7 +103,10 @@ def describe(solved: Solved) -> str:
     gap = f", at a relative gap of {solved.gap:.1e}" if math.isfinite(solved.gap) else ""
     ending = "The training problem is" if solved.status in ("infeasible", "unbounded") else "The solve ended:"
     advice = {
-        "infeasible": "Check the edits, and that tau lies within target_range.",
+        "infeasible": (
+            "Check the edits. Limits on the weights can also put tau out of reach, or raise the least loss "
+            "by more than rho."
+        ),
         "unbounded": "Lower lam, or add a ridge penalty or bounds on the weights.",
     }
     details = solved.message or advice.get(solved.status, "")

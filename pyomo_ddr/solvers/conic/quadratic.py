@@ -121,7 +121,9 @@ class _Standard:
         """Run Clarabel once, and return its answer with the relative error of that answer."""
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.time_limit, settings.max_threads = control.tee, control.seconds_left, 1
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = control.tol * CANCELLATION
+        # Our measure adds up the residuals of which Clarabel takes the largest, so a retry asks for more.
+        wanted = control.tol * CANCELLATION * (0.01 if changes else 1.0)
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = wanted
         settings.tol_infeas_abs = settings.tol_infeas_rel = 1e-10
         for name, value in changes.items():
             setattr(settings, name, value)
