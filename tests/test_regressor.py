@@ -263,10 +263,14 @@ def test_known_values_follow_their_samples_through_a_search_over_a_pipeline():
         :, ::-1
     ]
     pipeline = make_pipeline(StandardScaler(), ddr.DDRRegressor(STOCKED, lam=3, mu=0, l2=0.1))
-    search = GridSearchCV(pipeline, {"ddrregressor__lam": [0, 3]}, cv=FOLDS, error_score="raise")
+    # Before 1.8, which needs Python 3.11, scikit-learn's default scorer routes nothing into a pipeline.
+    scorer = ddr.metrics.make_scorer(STOCKED) if sklearn.__version__.startswith("1.7.") else None
+    search = GridSearchCV(
+        pipeline, {"ddrregressor__lam": [0, 3]}, scoring=scorer, cv=FOLDS, error_score="raise"
+    )
     with sklearn.config_context(enable_metadata_routing=True):
         search.fit(STOCK.X, STOCK.Z, known=frame)
-        scores = cross_val_score(pipeline, STOCK.X, STOCK.Z, cv=FOLDS, params={"known": NEED})
+        scores = cross_val_score(pipeline, STOCK.X, STOCK.Z, scoring=scorer, cv=FOLDS, params={"known": NEED})
     expected = [held_out(lam, NEED) for lam in (0, 3)]
     assert_allclose(search.cv_results_["mean_test_score"], np.mean(expected, axis=1), atol=1e-9)
     assert_allclose(scores, expected[1], atol=1e-9)
