@@ -121,3 +121,13 @@ def test_a_change_of_units_changes_no_decision(example, unit, route):
         policy = ROUTES[route](ddr.Problem(written.block, written.z), recipe.X, recipe.Z, **options)
         decisions.append(policy.decide(0.5 * recipe.X).y)
     assert_allclose(*decisions, atol=1e-9)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_no_weights_keep_every_sample_bounded(route):
+    # Every prediction must be negative, and without an intercept those at the two signs of x cannot all be.
+    written = Written(Arrays(1, [[-1, 1]], c=[1, 0], lower=[-1, -inf], upper=[1, 1.5]))
+    X = np.array([[0.1, -0.54, 0.36, 1.3, 0.95, -0.7]]).T
+    Z = -np.array([[0.708491, 2.264978, 1.297618, 3.514233, 2.557692, 0.281738]]).T
+    with pytest.raises(ddr.DDRError, match=r"infeasible|no solution"):
+        ROUTES[route](ddr.Problem(written.block, written.z), X, Z, fit_intercept=False, lam=3.0, mu=-1.0)

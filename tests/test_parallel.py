@@ -87,8 +87,9 @@ def test_the_cluster_listens_on_loopback_only(client):
     assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
 
 
-def test_threads_give_the_serial_result(problem, serial):
-    with joblib.parallel_config(backend="threading"):
+@pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing"])
+def test_joblibs_own_backends_give_the_serial_result(problem, serial, backend):
+    with joblib.parallel_config(backend=backend):
         assert_same_search(search(problem, n_jobs=2), serial)
 
 

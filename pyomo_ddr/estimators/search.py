@@ -202,7 +202,10 @@ def _try_all(
         if len(splits) * len(paths) <= 1 or joblib.effective_n_jobs(n_jobs) <= 1:
             done = [try_path(*job, n_jobs, bar.update) for job in jobs]
         else:
-            parallel = joblib.Parallel(n_jobs, return_as="generator")
+            try:
+                parallel = joblib.Parallel(n_jobs, return_as="generator")
+            except ValueError:  # this backend returns all results at once
+                parallel = joblib.Parallel(n_jobs)
             for trials in parallel(joblib.delayed(try_path)(*job, 1) for job in jobs):
                 done.append(trials)
                 bar.update(len(trials))

@@ -18,6 +18,7 @@ from pyomo_ddr.solvers.conic.scaling import Units, natural_units
 # The tolerances stop being relative where the scaled objective is smaller than this.
 FAINT = 1e-2
 MOST_MAGNIFICATION = 2.0**24
+FAILURES = ("inaccurate", "iteration limit", "error")
 
 
 def solve_conic(
@@ -47,11 +48,14 @@ def _solve(problem: ConicProblem, control: Control) -> ConicSolution:
 
     units = natural_units(problem)
     solution = solve_in(units)
-    if solution.status == "unbounded":
+    if solution.status in ("unbounded", *FAILURES):
         # Bounds that were taken for big-Ms may be what holds the optimum, and look endless in these units.
-        units = natural_units(problem, caps_bind=True)
-        solution = solve_in(units)
-    if solution.status in ("inaccurate", "iteration limit", "error"):
+        others = natural_units(problem, caps_bind=True)
+        if not np.array_equal(others.variables, units.variables):
+            second = solve_in(others)
+            if solution.status == "unbounded" or second.status in ("optimal", "unbounded"):
+                units, solution = others, second
+    if solution.status in FAILURES:
         second = solve_in(Units.given(problem))
         return second if second.status == "optimal" else solution
     if solution.status == "optimal" and solution.x is not None and problem.cost.any():
