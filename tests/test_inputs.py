@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pyomo_ddr as ddr
 from pyomo_ddr.predictors import Linear
-from pyomo_ddr.problem.inputs import read_outcomes, read_training
+from pyomo_ddr.problem.inputs import read_aligned, read_training
 
 pd = pytest.importorskip("pandas")
 pl = pytest.importorskip("polars")
@@ -54,6 +54,10 @@ every_entry = pytest.mark.parametrize(("call", "data", "columns"), ENTRIES)
 every_Z = pytest.mark.parametrize("call", TAKE_Z.values(), ids=TAKE_Z)
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_ddr.DDRWarning")
+
+
+def read_outcomes(problem, table):
+    return read_aligned(problem, {"Z": table})[0][0]
 
 
 def polars(values, columns):

@@ -102,11 +102,6 @@ def read_new_samples(
     return features.values, _companions(programme_of(problem), [features], known, None)[0]
 
 
-def read_outcomes(problem: Compiled, Z: Any, name: str = "Z") -> Array:
-    """Check values of the predicted Params, and return them with shape (N, d)."""
-    return _outcomes(programme_of(problem), Z, name).values
-
-
 def read_aligned(
     problem: Compiled,
     outcomes: Mapping[str, Any],

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -16,12 +15,14 @@ import numpy as np
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.problem.batch import Array, Batch
+from pyomo_ddr.problem.boundedness import provably_bounded
 from pyomo_ddr.problem.highs import Highs, InfeasibleError
 from pyomo_ddr.problem.integrality import provably_integral
 from pyomo_ddr.problem.interrupt import CtrlC
 from pyomo_ddr.problem.recall import Recall
 from pyomo_ddr.problem.region import Region, power_of_two
 from pyomo_ddr.problem.simplex import Simplex, suits_simplex
+from pyomo_ddr.problem.ties import tie_breaking_cost
 from pyomo_ddr.progress import progress_bar
 
 _SECONDS_WORTH_THREADS = 0.25
@@ -103,20 +104,7 @@ class Oracle:
     @cached_property
     def bounded(self) -> bool:
         """Whether the region is proved to be bounded."""
-        region, width = self.region, self.region.width
-        has_lower, has_upper = np.isfinite(region.lower[0]), np.isfinite(region.upper[0])
-        if (has_lower & has_upper)[:width].all():
-            return True
-        if not region.A.shared:
-            return False
-        matrix, limited = region.A.at(0), has_lower | has_upper
-        free = matrix[limited[width:]][:, ~limited[:width]]
-        if free.shape[1] and (free.shape[1] > min(free.shape[0], 500) or _rank(free) < free.shape[1]):
-            return False
-        # With no line in the region, every ray moves away from some one-sided bound.
-        inward = has_upper.astype(float) - has_lower
-        cost = inward[:width] + matrix.T @ inward[width:]
-        return bool(cost @ Highs(region.recession_box()).solve(0, cost).x > -1e-9)
+        return provably_bounded(self.region)
 
     def minimise(self, cost: Array, samples: Array | None = None) -> Answer:
         """Find an optimal vertex, or a ray, for each row of `cost`; row i belongs to ``samples[i]``."""
@@ -271,14 +259,7 @@ class Oracle:
 
     @cached_property
     def _canonical_cost(self) -> Array:
-        """A generic cost, set by Z's columns and the variables' names, and by no order in the model."""
-        batch, M = self.batch, self.batch.M
-        by_output = np.array([1 + _hash(str(output)) for output in range(M.shape[0])])
-        total = np.bincount(M.columns, by_output[M.rows], minlength=M.shape[1])
-        size = total / np.maximum(np.bincount(M.columns, minlength=M.shape[1]), 1)
-        size += 1e-3 * np.array([1 + _hash(name) for name in batch.variables])
-        toward_upper = np.isinf(batch.lower[0]) & np.isfinite(batch.upper[0])
-        return self._scaled(np.where(toward_upper, -size, size)[None])[0]
+        return self._scaled(tie_breaking_cost(self.batch)[None])[0]
 
     def _refuse_unbounded(self, answer: Answer, samples: Array | None) -> None:
         if answer.unbounded.any():
@@ -328,17 +309,6 @@ def _decide_chunk(batch: Batch, Z: Array, against: Array | None, relax: bool, fi
 
 def _one_row(tie_break: _TieBreak, row: int) -> Array:
     return np.asarray(tie_break(np.array([row]))[0])
-
-
-def _hash(text: str) -> float:
-    return (
-        int.from_bytes(hashlib.blake2b(text.encode("utf-8", "replace"), digest_size=6).digest(), "big")
-        / 2**48
-    )
-
-
-def _rank(matrix: Any) -> int:
-    return int(np.linalg.matrix_rank(matrix.toarray()))
 
 
 def _same_region(one: Batch, other: Batch) -> bool:
