@@ -24,10 +24,10 @@ def emitted_model(problem, X, Z, **options):
         raise ddr.SolveError(outcome.status)
     outcome.load()
     policy = ddr.policy(training)
-    assert (
-        abs(policy.objective - outcome.objective)
-        <= 1e-6 * (abs(outcome.objective) + (Z**2).mean() + abs(Z).mean()) + 1e-9
-    )
+    # Anchored, V is a difference of two terms of the valuation's size.
+    rounding = 1e-9 + 1e-10 * abs(policy.lam * (pyo.value(training.valuation, exception=False) or 0))
+    size = abs(outcome.objective) + (Z**2).mean() + abs(Z).mean()
+    assert abs(policy.objective - outcome.objective) <= 1e-6 * size + rounding
     return policy
 
 

@@ -55,6 +55,7 @@ HARD_DATA = {
         TRADE.X[:3],
         TRADE.Z[:3, :2],
     ),
+    "known costs alone": replace(TRADE, Z=0 * TRADE.Z, tied=True).in_units(1e3),
     "spikes in a battery": spiked(BATTERY),
     "spikes in a grid": spiked(GRID),
 }
