@@ -19,7 +19,7 @@ import pyomo_ddr as ddr
 from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
 from pyomo_ddr.torch import DDRLoss
 
-GRID, N, DEPTH, EPOCHS = 5, 1000, 3, 15
+GRID, N, DEPTH, EPOCHS = 5, 1000, 3, 30
 
 
 def tree(model, X, Z, X_test, Z_test):
@@ -36,31 +36,35 @@ def tree(model, X, Z, X_test, Z_test):
 
 
 def epochs(loss, columns):
-    """Train a linear layer. Return the median seconds of an epoch, and the mean loss of the last."""
+    """Train a linear layer. Yield the seconds and the mean loss of each epoch."""
     torch.manual_seed(0)
-    layer = torch.nn.Linear(columns[0].shape[1], columns[1].shape[1])
-    optimiser, seconds = torch.optim.Adam(layer.parameters(), lr=0.01), []
+    layer, shuffle = (
+        torch.nn.Linear(columns[0].shape[1], columns[1].shape[1]),
+        torch.Generator().manual_seed(0),
+    )
+    optimiser = torch.optim.Adam(layer.parameters(), lr=0.01)
     for _ in range(EPOCHS):
         started, total = time.perf_counter(), 0.0
-        for rows in torch.randperm(N).split(BATCH):
+        for rows in torch.randperm(N, generator=shuffle).split(BATCH):
             x, *labels = (column[rows] for column in columns)
             optimiser.zero_grad()
             value = loss(layer(x), *labels)
             value.backward()
             optimiser.step()
             total += value.item() * len(rows)
-        seconds.append(time.perf_counter() - started)
-    return np.median(seconds), total / N
+        yield time.perf_counter() - started, total / N
 
 
 def network(model, X, Z):
     theirs = shortestPathModel((GRID, GRID))
     columns = quiet_dataset(theirs, X, Z)[torch.arange(N)]
     spo_plus = DDRLoss(ddr.Problem(model, predicted=model.cost), lam=1, mu=-1, anchor=True, loss=None)
-    ours, our_loss = epochs(spo_plus, columns[:2])
-    peer, their_loss = epochs(pyepo.func.SPOPlus(theirs, processes=1), columns)
-    np.testing.assert_allclose(our_loss, their_loss, rtol=1e-3)
-    print(f"An epoch of SPO+: {ours:.3g} s, PyEPO {peer:.3g} s: {peer / ours:.1f} times faster")
+    # The two take their epochs in turn, so that a busy spell does not fall on one alone.
+    runs = epochs(spo_plus, columns[:2]), epochs(pyepo.func.SPOPlus(theirs, processes=1), columns)
+    seconds, losses = np.array(list(zip(*runs, strict=True))).T
+    np.testing.assert_allclose(*losses, rtol=1e-3)
+    ours, peer = np.median(seconds, axis=1)
+    print(f"Median epoch of SPO+: {ours:.3g} s, PyEPO {peer:.3g} s: {peer / ours:.1f} times faster")
 
 
 if __name__ == "__main__":

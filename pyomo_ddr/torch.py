@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from pyomo_ddr.errors import InputError, MissingExtraError
 from pyomo_ddr.problem.batch import Array, Batch, SampleMatrix, row_dot
@@ -136,14 +139,19 @@ class DDRLoss(torch.nn.Module):
             in_order=["predicted"],
         )
         target = Z.to(predicted) if isinstance(Z, torch.Tensor) else predicted.new_tensor(outcomes)
-        predicted, target = predicted.reshape(outcomes.shape), target.reshape(outcomes.shape)
-        values = self._prediction_loss(predicted - target)
+        if not predicted.shape == target.shape == outcomes.shape:
+            predicted, target = predicted.reshape(outcomes.shape), target.reshape(outcomes.shape)
+        terms = [self._prediction_loss(predicted - target)] if self.loss or not self.lam else []
         if self.lam:
-            term, slope = self._decision_term(batch, outcomes, forecast, weight)
-            # The value comes from double precision, and this adds nothing to it but its slope.
-            moved = self.mu * (target - target.detach()) + (1 - self.mu) * (predicted - predicted.detach())
-            linear = (predicted.new_tensor(self.lam * slope) * moved).sum(dim=1)
-            values = values + predicted.new_tensor(self.lam * term) + linear
+            with self._decisions.one_blas_thread():
+                term, slope = self._decision_term(batch, outcomes, forecast, weight)
+            terms.append(torch.from_numpy(self.lam * term).to(predicted))
+            # The value comes from double precision, and these add nothing to it but its slope.
+            for part, share in ((predicted, 1 - self.mu), (target, self.mu)):
+                if part.requires_grad:
+                    gradient = torch.from_numpy(self.lam * share * slope).to(predicted)
+                    terms.append((gradient * (part - part.detach())).sum(dim=1))
+        values = sum(terms[1:], terms[0])
         if weight is not None:
             values = values * predicted.new_tensor(
                 weight / weight.mean() if self.reduction == "mean" else weight
@@ -207,10 +215,24 @@ class _Decisions:
         entry = _ENTRY_BYTES + 8 * (len(problem.outputs) + 1)
         self.cache_size: int = _CACHE_BYTES // entry if cache_size == "auto" else cache_size
         self.kept: dict[bytes, bytes] = {}
+        self._varying = [name for name, part in problem.programme.parts.items() if len(part.slots)]
+        self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
         self._oracle: Oracle | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Decisions, (self.problem, self.relax, self.cache_size, self.n_jobs)
+
+    @contextmanager
+    def one_blas_thread(self) -> Iterator[None]:
+        # NumPy's threads and PyTorch's each spin while idle, and would take turns at starving the other.
+        counts = [library.get_num_threads() for library in self._libraries]
+        try:
+            for library in self._libraries:
+                library.set_num_threads(1)
+            yield
+        finally:
+            for library, count in zip(self._libraries, counts, strict=True):
+                library.set_num_threads(count)
 
     def oracle(self, batch: Batch) -> Oracle:
         if self._oracle is None:
@@ -224,8 +246,8 @@ class _Decisions:
         """Return the exposure of each sample's true decision, then its known cost."""
         keys = self._keys(oracle.batch, Z)
         found = [self.kept.get(key, b"") for key in keys]
-        new = np.flatnonzero([not each for each in found])
-        if len(new):
+        if not all(found):
+            new = np.flatnonzero([not each for each in found])
             batch, y = oracle.batch.take(new), oracle.decide(Z[new], new)
             for n, row in zip(new, np.column_stack([batch.exposure(y), batch.known_cost(y)]), strict=True):
                 found[n] = row.tobytes()
@@ -237,8 +259,8 @@ class _Decisions:
     def _keys(self, batch: Batch, Z: Array) -> list[bytes]:
         """Return a digest of each sample's outcomes, and of all that its known parameters reach."""
         columns = [Z]
-        for name, part in self.problem.programme.parts.items():
-            if len(part.slots) and hasattr(batch, name):
+        for name in self._varying:
+            if hasattr(batch, name):
                 numbers = getattr(batch, name)
                 numbers = numbers.data if isinstance(numbers, SampleMatrix) else numbers
                 columns.append(numbers.reshape(len(Z), -1))

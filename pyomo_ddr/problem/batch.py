@@ -141,10 +141,10 @@ def row_dot(left: Array, right: Array) -> Array:
 def by_rows(function: Callable[..., Array], *parts: Batch | Array) -> Array:
     """Apply a function of each sample alone to blocks of samples, whose temporaries stay in cache."""
     arrays = [part for part in parts if not isinstance(part, Batch)]
-    size = max(map(len, arrays))
-    step = max(2, _CACHED_ENTRIES // max(1, *(array[:1].size for array in arrays)))
-    if size <= 2 * step:
+    if all(array.size <= _CACHED_ENTRIES for array in arrays):
         return function(*parts)
+    size = max(map(len, arrays))
+    step = max(2, _CACHED_ENTRIES // max(array[0].size for array in arrays))
     result = np.empty(0)
     for first in range(0, size, step):
         rows = slice(first, first + step)

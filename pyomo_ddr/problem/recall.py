@@ -20,7 +20,7 @@ class Recall:
         """Return copies of the tableau and the state that best match each row of `costs`."""
         directions, tableaux, states = self._rings
         places = (costs.astype(np.float32) @ directions[: self.count].T).argmax(axis=1)
-        return tableaux[places], states[places]
+        return tableaux.take(places, axis=0), states.take(places, axis=0)
 
     def keep(self, costs: Array, tableaux: Array, states: Array) -> None:
         """Store these in place of the oldest."""

@@ -51,6 +51,8 @@ class Region:
 
     def take(self, samples: Selection) -> Region:
         """Select samples."""
+        if self.A.shared and len(self.lower) == 1:
+            return self
         lower, upper = take_rows(self.lower, samples), take_rows(self.upper, samples)
         return replace(self, A=self.A.take(samples), lower=lower, upper=upper)
 
@@ -72,16 +74,20 @@ class Region:
 
     def snap(self, x: Array) -> Array:
         """Remove rounding noise from values that sit on a bound, or are integers."""
-        for bound in (self.lower[:, : self.width], self.upper[:, : self.width]):
-            x = np.where(np.abs(x - bound) <= 1e-13 * (1 + np.abs(x)), bound, x)
-        x = np.clip(x, self.lower[:, : self.width], self.upper[:, : self.width])
-        x[:, self.integer] = np.round(x[:, self.integer])
+        lower, upper, noise = (
+            self.lower[:, : self.width],
+            self.upper[:, : self.width],
+            1e-13 * (1 + np.abs(x)),
+        )
+        x = np.where(x >= upper - noise, upper, np.where(x <= lower + noise, lower, x))
+        if self.integer.any():
+            x[:, self.integer] = np.round(x[:, self.integer])
         return x + 0.0
 
 
 def power_of_two(values: Array) -> Array:
     """Round positive values to the nearest power of two, and zeros to one."""
-    return np.asarray(np.exp2(np.round(np.log2(np.where(values > 0, values, 1.0)))))
+    return np.asarray(np.exp2(np.rint(np.log2(np.where(values > 0, values, 1.0)))))
 
 
 def _equilibrate(matrix: SampleMatrix, integer: Array) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ _PRIMAL_TOLERANCE = 1e-10
 _PIVOT_TOLERANCE = 1e-9
 _CHUNK_ENTRIES = 400_000
 _LARGEST_WORK = 1_200_000
+_WORTH_SETTING_ASIDE = 32
 _VALUE, _LOWER, _UPPER, _INDEX = range(4)
 
 
@@ -102,20 +103,22 @@ class Simplex:
         error = np.abs(error).max(axis=1, initial=0.0)
         solved &= error <= 1e-11
         reduced[:, self.fixed] = cost[:, self.fixed] + (cost - reduced)[:, self.basic] @ self.fixed_tableau
-        radius = stack.radius()
+        # Who recalls solves every sample anew, and has no use for the radius.
+        radius = stack.radius() if recall is None else np.zeros(len(cost))
         for tie_break in tie_breaks:
             if not stack.lock_priced():
                 break
             stack.reduced = stack.price(_padded(tie_break(), region))
             solved &= stack.improve(stack.reduced, skip_rays=True)
-        x = np.array(np.broadcast_to(region.lower, cost.shape))
-        np.put_along_axis(x, stack.state[:, _INDEX].astype(np.intp), stack.state[:, _VALUE], axis=1)
+        x = region.lower + np.zeros(cost.shape)
+        x[stack.places()] = stack.state[:, _VALUE]
         x = x[:, : region.width]
         solved &= region.holds(x, 10 * _PRIMAL_TOLERANCE)
         if recall is not None:
             # Rounding builds up from one start to the next, so only clean tableaux are kept.
             clean = solved & (error <= 1e-13)
-            recall.keep(root_reduced[clean], stack.tableau[clean], stack.state[clean])
+            kept = slice(None) if clean.all() else clean
+            recall.keep(root_reduced[kept], stack.tableau[kept], stack.state[kept])
         return Vertices(x, reduced, radius, solved)
 
     def _start(self, region: Region, count: int) -> _Stack:
@@ -145,13 +148,17 @@ class _Stack:
     def feasible(self) -> Array:
         return np.asarray(~_violations(self.state[:, :, : self.rows]).any(axis=1))
 
+    def places(self, first: int = 0) -> tuple[Array, Array]:
+        """Index an array over all variables in the order of `state`, from its entry `first` on."""
+        return np.arange(len(self.state))[:, None], self.state[:, _INDEX, first:].astype(np.intp)
+
     def price(self, cost: Array) -> Array:
-        ordered = np.take_along_axis(cost, self.state[:, _INDEX].astype(np.intp), axis=1)
+        ordered = cost[self.places()]
         return ordered[:, self.rows :] + np.einsum("ki,kij->kj", ordered[:, : self.rows], self.tableau)
 
     def scatter(self, nonbasic_values: Array, size: int) -> Array:
         spread = np.zeros((len(nonbasic_values), size))
-        np.put_along_axis(spread, self.state[:, _INDEX, self.rows :].astype(np.intp), nonbasic_values, axis=1)
+        spread[self.places(self.rows)] = nonbasic_values
         return spread
 
     def radius(self) -> Array:
@@ -184,15 +191,18 @@ class _Stack:
             going = gain[np.arange(len(gain)), entering] > (
                 _PIVOT_TOLERANCE if reduced is None else _DUAL_TOLERANCE
             )
-            if 4 * going.sum() <= 3 * len(going):
+            # Setting the finished samples aside pays only once there are many of them.
+            finished = len(going) - np.count_nonzero(going)
+            if finished == len(going) or finished >= max(len(going) / 4, _WORTH_SETTING_ASIDE):
                 self._put_back(working[~going], tableau, state, prices, ~going)
                 if not going.any():
                     return solved
                 working, tableau, state, prices = working[going], tableau[going], state[going], prices[going]
                 entering, going = entering[going], going[going]
             on_ray = _step(tableau, state, prices, entering, going, repair=reduced is None)
-            prices[on_ray, entering[on_ray] if skip_rays else slice(None)] = 0.0
-            solved[working[on_ray]] &= skip_rays
+            if len(on_ray):
+                prices[on_ray, entering[on_ray] if skip_rays else slice(None)] = 0.0
+                solved[working[on_ray]] &= skip_rays
         self._put_back(working, tableau, state, prices, np.ones(len(working), dtype=bool))
         solved[working] = False
         return solved
@@ -215,10 +225,10 @@ def _step(
 ) -> Array:
     """Move each going sample along its entering edge, and return the samples whose edge has no end."""
     rows, everyone = tableau.shape[1], np.arange(len(state))
-    direction = -np.sign(prices[everyone, entering]) * going
-    column = tableau[everyone, :, entering]
-    rate = column * direction[:, None]
-    value, lower, upper = (state[:, part, :rows] for part in (_VALUE, _LOWER, _UPPER))
+    price = prices[everyone, entering]
+    direction = -np.sign(price) * going
+    rate = tableau[everyone, :, entering] * direction[:, None]
+    value, lower, upper = state[:, _VALUE, :rows], state[:, _LOWER, :rows], state[:, _UPPER, :rows]
     if repair:
         # A variable outside its bounds may run on, or come back as far as the nearer bound.
         side = _violations(state[:, :, :rows])
@@ -229,7 +239,7 @@ def _step(
     target = np.where(rate > 0, upper, lower)
     speed = np.abs(rate)
     blocks = speed > _PIVOT_TOLERANCE
-    ratio = np.divide(target - value, rate, out=np.full(rate.shape, np.inf), where=blocks)
+    ratio = np.where(blocks, target - value, np.inf) / np.where(blocks, rate, 1.0)
     own = state[everyone, :, rows + entering]
     own_target = np.where(direction > 0, own[:, _UPPER], own[:, _LOWER])
     span = np.where(going, np.abs(own_target - own[:, _VALUE]), 0.0)
@@ -239,7 +249,8 @@ def _step(
     length[on_ray] = 0.0
     value += rate * length[:, None]
     flips = (going & (span <= nearest) & np.isfinite(span)).nonzero()[0]
-    state[flips, _VALUE, rows + entering[flips]] = own_target[flips]
+    if len(flips):
+        state[flips, _VALUE, rows + entering[flips]] = own_target[flips]
     pivots = (nearest < span).nonzero()[0]
     if len(pivots):
         # Of the rows that block first, the largest pivot is the safest.
@@ -250,9 +261,8 @@ def _step(
         left[:, _VALUE] = target[pivots, leaving]
         state[pivots, :, leaving], state[pivots, :, rows + entering] = own[pivots], left
         new_row = _pivot(tableau, pivots, leaving, entering)
-        entering_price = prices[pivots, entering]
         prices[pivots, entering] = 0.0
-        prices[pivots] += entering_price[:, None] * new_row
+        prices[pivots] += price[pivots, None] * new_row
     return on_ray
 
 
@@ -265,8 +275,8 @@ def _pivot(tableau: Array, samples: Array, leaving: Array, entering: Array) -> A
     row /= -pivot[:, None]
     tableau[samples, :, entering] = 0.0
     # Most models leave most of a column zero, so only the rows that it reaches are touched.
-    which, reached = np.nonzero(column)
-    tableau[samples[which], reached] += column[which, reached, None] * row[which]
+    which, reached = column.nonzero()
+    tableau[samples[which], reached] += column[which, reached, None] * row.take(which, axis=0)
     tableau[samples, leaving] = row
     return row
 
