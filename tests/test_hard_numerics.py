@@ -13,6 +13,7 @@ from reference import Arrays
 from routes import ROUTES
 
 import pyomo_ddr as ddr
+from pyomo_ddr.transforms.general import solve_general
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_ddr.DDRWarning")
 
@@ -132,3 +133,48 @@ def test_no_weights_keep_every_sample_bounded(route):
     Z = -np.array([[0.708491, 2.264978, 1.297618, 3.514233, 2.557692, 0.281738]]).T
     with pytest.raises(ddr.DDRError, match=r"infeasible|no solution"):
         ROUTES[route](ddr.Problem(written.block, written.z), X, Z, fit_intercept=False, lam=3.0, mu=-1.0)
+
+
+class TestAnOptimumWhereBothTermsVanish:
+    """Half of each cost makes SPO+'s blend zero, so another solver's V is pure rounding."""
+
+    def solved_elsewhere(self, error, unit):
+        recipe = HARD_DATA["all costs equal"].in_units(unit)
+        written = Written(recipe.arrays)
+        training = ddr.transform(written.block, recipe.X, recipe.Z, predicted=written.z, form="spo+")
+        training.weight.fix(0.0)
+        noise = np.random.default_rng(0).normal(size=recipe.Z.shape[1])
+        halves = recipe.Z[0] / 2 * (1 + error * noise)
+        for intercept, value in zip(training.intercept.values(), halves, strict=True):
+            intercept.fix(value)
+        solve_general(training).load()
+        training.weight.unfix()
+        training.intercept.unfix()
+        return training
+
+    @pytest.mark.parametrize("unit", [1e-4, 1.0, 1e6])
+    def test_rounding_is_no_gap(self, unit):
+        assert ddr.policy(self.solved_elsewhere(1e-13, unit)).status == "optimal"
+
+    @pytest.mark.parametrize("unit", [1e-4, 1.0, 1e6])
+    def test_a_small_real_error_is_one(self, unit):
+        with pytest.warns(ddr.DDRWarning, match="not optimal"):
+            ddr.policy(self.solved_elsewhere(1e-4, unit))
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+@pytest.mark.parametrize(
+    "name", ["all costs equal", "all costs zero", "one sample", "one feasible point and an exact fit"]
+)
+def test_the_forms_agree_on_an_exact_fit(name, loss):
+    recipe = HARD_DATA[name]
+    written = Written(recipe.arrays)
+    assert ddr.check_equivalence(written.block, recipe.X, recipe.Z, predicted=written.z, lam=0.0, loss=loss)
+
+
+def test_a_wrong_rho_still_fails_on_an_exact_fit():
+    recipe = HARD_DATA["all costs equal"]
+    written = Written(recipe.arrays)
+    report = ddr.check_equivalence(written.block, recipe.X, recipe.Z, predicted=written.z, lam=0.0, rho=1e-6)
+    assert not report.holds
+    assert report.forms["robust"].loss == pytest.approx(1e-6, rel=1e-2)

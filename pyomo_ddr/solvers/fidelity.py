@@ -94,6 +94,11 @@ class Fidelity:
             return 2 * min(float(self.loss.delta), self.size)
         return {"squared": 2 * self.size, "absolute": 1.0, None: 0.0}[self.loss.kind]
 
+    @property
+    def negligible(self) -> float:
+        """The loss of predictions that are 0.1% off, for scale where the fit is exact."""
+        return self.of(np.full_like(self.residual, 1e-3 * self.size), np.zeros(1))
+
     def origin_predictions(self, X: Array) -> Array:
         """Return the least-squares predictions at `X`."""
         return self.whitened.design(X, self.design.outputs).predict(self._fit)

@@ -34,7 +34,7 @@ _RECHECK_LIMIT = 20_000
 def audit(record: Record, form: Form, edits: set[str], trainer: Trainer) -> Solved:
     """Refuse values that are missing or infeasible; else measure them against an independent solve.
 
-    For an unedited model, the result's `bound` is the least V, to within its `gap`.
+    For an unedited model, the result's `bound` is the least V, to within `gap` times `scale`.
     Variables that nothing uses get a value.
     """
     model = record.model
@@ -58,6 +58,7 @@ def audit(record: Record, form: Form, edits: set[str], trainer: Trainer) -> Solv
             "another solver",
             gap=fit.gap,
             bound=fit.objective,
+            scale=fit.outcome.verdict.scale if fit.outcome else 0.0,
             lam=fit.lam,
             saturated=fit.saturated,
         )

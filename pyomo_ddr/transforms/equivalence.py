@@ -45,9 +45,11 @@ class EquivalenceReport:
     holds : bool
         Whether the compared differences are within `tolerance`.
     weight_difference : float
-        The largest difference from DDR's weights and intercepts, relative to the largest of those.
+        The largest difference from DDR's weights and intercepts, relative to the largest of those, or
+        to a small weight if all are near 0.
     value_difference : float
-        The largest difference from DDR's ``L`` or ``lam v``, relative to ``|L| + lam |v|``.
+        The largest difference from DDR's ``L`` or ``lam v``, relative to ``|L| + lam |v|``, or to the
+        loss of predictions that are 0.1% off if that is more.
     unique : bool
         Whether the weights are unique. If not, only the values are compared.
     tolerance : float
@@ -148,12 +150,15 @@ def check_equivalence(
         )
 
     weights = np.array([np.append(*solution.weights) for solution in solutions.values() if solution.weights])
-    weight_difference = float(np.abs(weights - weights[0]).max() / (np.abs(weights[0]).max() or 1.0))
+    # Without floors, an exact fit or weights of 0 would set rounding against rounding.
+    small_weight = 0.01 * trainer.fidelity.size / np.abs(trainer.X).max(initial=1.0)
+    weight_difference = float(np.abs(weights - weights[0]).max() / max(*np.abs(weights[0]), small_weight))
     values = np.array([[solution.loss, lam * solution.valuation] for solution in solutions.values()])
     if solutions["robust"].saturated:
         # Any weights in the set with the saturated valuation are worst, whatever their loss.
         values[1, 0] = values[0, 0]
-    value_difference = float(np.abs(values - values[0]).max() / (np.abs(values[0]).sum() or 1.0))
+    size = max(np.abs(values[0]).sum(), trainer.fidelity.negligible)
+    value_difference = float(np.abs(values - values[0]).max() / size)
     unique = bool(trainer.unique) and not any(solution.saturated for solution in solutions.values())
     holds = value_difference <= tolerance and (weight_difference <= tolerance or not unique)
     forms = {name: _result(solution) for name, solution in solutions.items()}

@@ -38,6 +38,7 @@ class Solved:
     message: str = ""
     gap: float = math.nan
     bound: float = math.nan
+    scale: float = 0.0
     lam: float | None = None
     saturated: bool = False
     weights: tuple[Array, Any] | None = None

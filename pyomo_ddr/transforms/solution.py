@@ -70,9 +70,7 @@ def read_solution(model: Any) -> Solution:
         regulariser = solved.lam * record.task.batch.sense * solution.valuation
         objective = (solution.objective or 0.0) if form.anchor else solution.loss - regulariser
         # After an exact fit both terms may be mere rounding.
-        size = max(
-            abs(solution.loss) + abs(regulariser), 1e-6 * trainer.fidelity.slope * trainer.fidelity.size
-        )
+        size = max(abs(solution.loss) + abs(regulariser), solved.scale, trainer.fidelity.negligible)
         solution.gap += max(objective - solved.bound, 0.0) / (size or 1.0)
     if not own and solution.gap > SUSPECT_GAP:
         solution.status = "not optimal"
