@@ -41,6 +41,8 @@ PRICE_BARS = {"battery": 0.05, "dearest half-hours": 0.053}
 GRID_BAR, COST_BAR = 1.15, 25
 CELLS = [grid.Setting(N=N, beta=beta) for N, beta in itertools.product((100, 500), (1, 2, 4, 8))]
 RUNS, RIVAL_RUNS = 50, 10
+# One timing of a second or two can be off by half on a shared machine.
+COST_REPEATS = 5
 
 RESULTS = ROOT / "results" / "decisions"
 
@@ -160,12 +162,15 @@ def cost(folder, rivals):
         data = grid.draw(grid.Setting(N=N, beta=4), 0)
         cases[f"3x3 grid, N = {N}, beta = 4"] = grid.problem(3), data.X, data.Z
     cases["12-item knapsack (MILP), N = 100"] = knapsack()
-    seconds = {name: search_seconds(*case) for name, case in cases.items()}
-    rows = [
-        [name, f"{whole:.2f}", f"{one:.3f}", f"{whole / one:.1f}"] for name, (whole, one) in seconds.items()
-    ]
-    show("CPU seconds", ["task", "search", "one anchored fit", "ratio"], rows)
-    worst = max(whole / one for whole, one in seconds.values())
+    rows, worst = [], 0.0
+    for name, case in cases.items():
+        whole, one = np.transpose([search_seconds(*case) for _ in range(COST_REPEATS)])
+        ratios = whole / one
+        worst = max(worst, np.median(ratios))
+        spread = f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
+        rows.append([name, f"{np.median(whole):.2f}", f"{np.median(one):.3f}", spread])
+    heading = ["task", "search", "one anchored fit", "ratio, and its range"]
+    show(f"CPU seconds: medians of {COST_REPEATS} repeats", heading, rows)
     yield f"cost of the search: at most {worst:.1f} anchored fits, bar {COST_BAR}", worst <= COST_BAR
 
 
