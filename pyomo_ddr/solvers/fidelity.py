@@ -97,7 +97,7 @@ class Fidelity:
     @property
     def negligible(self) -> float:
         """The loss of predictions that are 0.1% off, for scale where the fit is exact."""
-        return self.of(np.full_like(self.residual, 1e-3 * self.size), np.zeros(1))
+        return float(self.loss.of(np.full(self.residual.shape[1], 1e-3 * self.size)).sum())
 
     def origin_predictions(self, X: Array) -> Array:
         """Return the least-squares predictions at `X`."""

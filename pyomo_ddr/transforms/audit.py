@@ -53,12 +53,13 @@ def audit(record: Record, form: Form, edits: set[str], trainer: Trainer) -> Solv
     whole = model.model()
     if record.task.linear and not edits and whole is model:
         fit = MODULES[form.level_name].fit(trainer, form)
+        assert fit.outcome is not None
         solved = Solved(
             "optimal",
             "another solver",
             gap=fit.gap,
             bound=fit.objective,
-            scale=fit.outcome.verdict.scale if fit.outcome else 0.0,
+            scale=fit.outcome.verdict.scale,
             lam=fit.lam,
             saturated=fit.saturated,
         )

@@ -152,7 +152,8 @@ def check_equivalence(
     weights = np.array([np.append(*solution.weights) for solution in solutions.values() if solution.weights])
     # Without floors, an exact fit or weights of 0 would set rounding against rounding.
     small_weight = 0.01 * trainer.fidelity.size / np.abs(trainer.X).max(initial=1.0)
-    weight_difference = float(np.abs(weights - weights[0]).max() / max(*np.abs(weights[0]), small_weight))
+    largest_weight = np.abs(weights[0]).max(initial=small_weight)
+    weight_difference = float(np.abs(weights - weights[0]).max() / largest_weight)
     values = np.array([[solution.loss, lam * solution.valuation] for solution in solutions.values()])
     if solutions["robust"].saturated:
         # Any weights in the set with the saturated valuation are worst, whatever their loss.

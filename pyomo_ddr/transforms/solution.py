@@ -71,7 +71,7 @@ def read_solution(model: Any) -> Solution:
         objective = (solution.objective or 0.0) if form.anchor else solution.loss - regulariser
         # After an exact fit both terms may be mere rounding.
         size = max(abs(solution.loss) + abs(regulariser), solved.scale, trainer.fidelity.negligible)
-        solution.gap += max(objective - solved.bound, 0.0) / (size or 1.0)
+        solution.gap += max(objective - solved.bound, 0.0) / size
     if not own and solution.gap > SUSPECT_GAP:
         solution.status = "not optimal"
     return solution
