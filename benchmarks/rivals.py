@@ -92,8 +92,8 @@ def _chooser(problem):
         listed = np.column_stack([problem, np.zeros(len(problem))])
         return lambda Z: listed[np.argmin(Z @ problem.T, axis=1)]
 
-    from pyomo_ddr.problem.inputs import read_known
-    from pyomo_ddr.problem.oracle import Oracle
+    from pyomo_ddr.oracles.oracle import Oracle
+    from pyomo_ddr.validation.samples import read_known
 
     batch = read_known(problem, None, 1)
     oracle = Oracle(batch, n_jobs=1)

@@ -9,18 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo_ddr import metrics
 from pyomo_ddr.errors import DDRError, DDRWarning, InputError, MissingExtraError, SolveError
-from pyomo_ddr.policy import Policy
+from pyomo_ddr.moved import register_old_modules as _register_old_modules
+from pyomo_ddr.policies.policy import Policy
 from pyomo_ddr.problem.decisions import Decisions
 from pyomo_ddr.problem.problem import Problem
-
-# isort: split
-# The function `policy` takes the place of the module of that name, so it must be bound after that loads.
+from pyomo_ddr.theory.bounds import confidence_radius, regret_bound, target_range
+from pyomo_ddr.theory.equivalence import EquivalenceReport, bisect_target, check_equivalence
 from pyomo_ddr.transforms.conversion import convert
 from pyomo_ddr.transforms.emission import multipliers, transform
-from pyomo_ddr.transforms.equivalence import EquivalenceReport, bisect_target, check_equivalence
-from pyomo_ddr.transforms.policies import policy
-from pyomo_ddr.transforms.solving import add_cuts
-from pyomo_ddr.transforms.theory import confidence_radius, regret_bound, target_range
+from pyomo_ddr.transforms.reading.policy import policy
+from pyomo_ddr.transforms.solving.routes import add_cuts
 
 if TYPE_CHECKING:
     from pyomo_ddr.comparison import compare
@@ -28,7 +26,9 @@ if TYPE_CHECKING:
     from pyomo_ddr.estimators.search import DDRRegressorCV
     from pyomo_ddr.estimators.tree import DDRTreeRegressor
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+_register_old_modules()
 
 __all__ = [
     "DDRError",
@@ -67,9 +67,16 @@ _LAZY_NAMES = (
 _LAZY_MODULES = ("datasets", "plots", "torch")
 
 
+class _MissingModuleError(DDRError, AttributeError):
+    """What `hasattr` expects of a missing extra. No class can be this and an ImportError at once."""
+
+
 def __getattr__(name: str) -> Any:
     if name in _LAZY_MODULES:
-        return _import_module(f"{__name__}.{name}")
+        try:
+            return _import_module(f"{__name__}.{name}")
+        except MissingExtraError as error:
+            raise _MissingModuleError(*error.args) from error
     if module := dict(_LAZY_NAMES).get(name):
         return getattr(_import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ddr import paired, scoring
 from pyomo_ddr.errors import InputError, MissingExtraError
-from pyomo_ddr.problem.batch import Array, Batch
-from pyomo_ddr.problem.inputs import read_aligned
-from pyomo_ddr.problem.labels import listing
-from pyomo_ddr.problem.options import check_number, check_option
-from pyomo_ddr.problem.oracle import decide
-from pyomo_ddr.problem.ordering import predicts_in_order
+from pyomo_ddr.oracles.oracle import decide
 from pyomo_ddr.problem.problem import Problem
+from pyomo_ddr.programme.batch import Array, Batch
+from pyomo_ddr.programme.labels import listing
+from pyomo_ddr.scoring import intervals
+from pyomo_ddr.scoring import regret as scoring
+from pyomo_ddr.validation.options import check_number, check_option
+from pyomo_ddr.validation.ordering import predicts_in_order
+from pyomo_ddr.validation.samples import read_aligned
 
 __all__ = ["Comparison", "Result", "compare"]
 
@@ -215,9 +216,9 @@ class _Match:
     def result(self, predicted: Array, Y: Array, *, is_baseline: bool) -> Result:
         batch, Z, weight = self.batch, self.Z, self.weight
         ours, theirs = (scoring.regret_of(batch, Z, each, self.best) for each in (Y, self.baseline))
-        least, most = paired.ratio_interval(ours, theirs, weight, self.confidence)
+        least, most = intervals.ratio_interval(ours, theirs, weight, self.confidence)
         wins, differ = scoring.win_share(batch, Z, Y, self.baseline, weight), scoring.differ(Y, self.baseline)
-        wins_low, wins_high = paired.share_interval(wins, weight[differ], self.confidence)
+        wins_low, wins_high = intervals.share_interval(wins, weight[differ], self.confidence)
         value = batch.objective(self.best, Z)
         verdict = "better" if most < 1 else "worse" if least > 1 else "same" if least == most else "unclear"
         return Result(

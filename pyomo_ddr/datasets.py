@@ -9,8 +9,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ddr.errors import InputError
-from pyomo_ddr.problem.batch import Array
-from pyomo_ddr.problem.options import check_choice, check_count, check_flag, check_number
+from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.validation.options import check_choice, check_count, check_flag, check_number
 
 __all__ = ["make_shortest_path", "shortest_path_model"]
 

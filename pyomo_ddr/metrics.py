@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ddr import scoring
-from pyomo_ddr.problem.batch import Array, Batch
-from pyomo_ddr.problem.inputs import programme_of, read_aligned
-from pyomo_ddr.problem.options import check_flag, check_option
-from pyomo_ddr.problem.oracle import decide
-from pyomo_ddr.problem.ordering import predicts_in_order
+from pyomo_ddr.oracles.oracle import decide
 from pyomo_ddr.problem.problem import Problem
+from pyomo_ddr.programme.batch import Array, Batch
+from pyomo_ddr.scoring import regret as scoring
+from pyomo_ddr.validation.options import check_flag, check_option
+from pyomo_ddr.validation.ordering import predicts_in_order
+from pyomo_ddr.validation.samples import programme_of, read_aligned
 
 __all__ = ["discordance", "head_to_head", "make_scorer", "normalized_regret", "regret", "regret_reduction"]
 

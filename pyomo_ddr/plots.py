@@ -9,14 +9,14 @@ import numpy as np
 
 from pyomo_ddr.comparison import Comparison
 from pyomo_ddr.errors import InputError, MissingExtraError
-from pyomo_ddr.policy import Policy
-from pyomo_ddr.predictors import feature_labels
-from pyomo_ddr.problem.batch import Array
-from pyomo_ddr.problem.inputs import read_features, read_known
-from pyomo_ddr.problem.labels import listing
-from pyomo_ddr.problem.options import check_count
-from pyomo_ddr.problem.oracle import decide
-from pyomo_ddr.scoring import differ
+from pyomo_ddr.oracles.oracle import decide
+from pyomo_ddr.policies.policy import Policy
+from pyomo_ddr.policies.predictors import feature_labels
+from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.programme.labels import listing
+from pyomo_ddr.scoring.regret import differ
+from pyomo_ddr.validation.options import check_count
+from pyomo_ddr.validation.samples import read_features, read_known
 
 try:
     from matplotlib import pyplot as plt

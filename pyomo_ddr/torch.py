@@ -11,11 +11,11 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pyomo_ddr.errors import InputError, MissingExtraError
-from pyomo_ddr.problem.batch import Array, Batch, SampleMatrix, row_dot
-from pyomo_ddr.problem.inputs import programme_of, read_aligned
-from pyomo_ddr.problem.options import check_choice, check_count, check_number, check_option
-from pyomo_ddr.problem.oracle import Oracle
+from pyomo_ddr.oracles.oracle import Oracle
 from pyomo_ddr.problem.problem import Problem
+from pyomo_ddr.programme.batch import Array, Batch, SampleMatrix, row_dot
+from pyomo_ddr.validation.options import check_choice, check_count, check_number, check_option
+from pyomo_ddr.validation.samples import programme_of, read_aligned
 
 try:
     import torch

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pyomo_ddr as ddr
 from pyomo_ddr import metrics
-from pyomo_ddr.predictors import Linear
+from pyomo_ddr.policies.predictors import Linear
 
 ROUTES = ddr.Problem(*cases.two_routes())
 TRUE = np.array([[1.0, 2], [4, 1], [3, 5], [2, 2], [1, 7]])

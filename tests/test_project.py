@@ -13,14 +13,22 @@ import pyomo_ddr as ddr
 ROOT = Path(__file__).resolve().parent.parent
 SOURCES = sorted((ROOT / "pyomo_ddr").rglob("*.py"))
 LAYERS = (
-    ("errors", "progress"),
+    ("errors", "progress", "moved"),
+    ("programme",),
+    ("extraction",),
+    ("oracles",),
+    ("validation",),
     ("problem",),
-    ("solvers",),
-    ("policy", "storage", "predictors", "metrics", "scoring", "paired"),
+    ("conic",),
+    ("training",),
+    ("policies", "scoring"),
+    ("trees",),
     ("transforms",),
-    ("estimators", "comparison", "plots", "torch", "datasets"),
+    ("theory",),
+    ("estimators", "comparison", "metrics", "plots", "torch", "datasets"),
     ("__init__",),
 )
+WITHOUT_PYOMO = ("programme", "conic", "training", "trees")
 
 
 def run_first_block(page):
@@ -78,4 +86,4 @@ def test_imports_go_one_way():
         own = parts_of(path)[1]
         for package, *rest in imports_of(path):
             assert package != "pyomo_ddr" or height[rest[0]] <= height[own], (path.name, rest)
-            assert package != "pyomo" or own != "solvers", path.name
+            assert package != "pyomo" or own not in WITHOUT_PYOMO, path.name

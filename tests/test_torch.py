@@ -14,7 +14,7 @@ from tree_reference import problem_of
 
 import pyomo_ddr as ddr
 from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
-from pyomo_ddr.problem.oracle import Oracle
+from pyomo_ddr.oracles.oracle import Oracle
 
 torch = pytest.importorskip("torch")
 DDRLoss = ddr.torch.DDRLoss

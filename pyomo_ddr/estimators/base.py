@@ -11,11 +11,11 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 
 from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.metrics import make_scorer
-from pyomo_ddr.policy import Policy
-from pyomo_ddr.predictors import Linear
-from pyomo_ddr.problem.batch import Array
+from pyomo_ddr.policies.policy import Policy
+from pyomo_ddr.policies.predictors import Linear
 from pyomo_ddr.problem.decisions import Decisions
-from pyomo_ddr.problem.options import check_option
+from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.validation.options import check_option
 
 
 class NotFittedError(InputError, exceptions.NotFittedError):

@@ -10,14 +10,14 @@ import numpy as np
 
 from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.estimators.base import DecisionEstimator
-from pyomo_ddr.policy import Policy
-from pyomo_ddr.predictors import Linear
-from pyomo_ddr.problem.inputs import Samples, read_training
-from pyomo_ddr.problem.options import check_form, default_mu
+from pyomo_ddr.policies.policy import Policy
+from pyomo_ddr.policies.predictors import Linear
 from pyomo_ddr.problem.problem import Problem
-from pyomo_ddr.solvers.loss import Loss
-from pyomo_ddr.solvers.search import SATURATED, fit_radius, fit_target
-from pyomo_ddr.solvers.training import Fit, Trainer
+from pyomo_ddr.training.lam_search import SATURATED, fit_radius, fit_target
+from pyomo_ddr.training.losses.penalised import Loss
+from pyomo_ddr.training.trainer import Fit, Trainer
+from pyomo_ddr.validation.options import check_form, default_mu
+from pyomo_ddr.validation.samples import Samples, read_training
 
 
 class _Warm(NamedTuple):

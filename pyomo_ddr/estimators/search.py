@@ -11,16 +11,16 @@ import numpy as np
 
 from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.estimators.base import DecisionEstimator
-from pyomo_ddr.estimators.candidates import Candidate, Grid
-from pyomo_ddr.estimators.folds import Split, Study, Trial, read_splits, try_path
 from pyomo_ddr.estimators.linear import linear_policy
-from pyomo_ddr.estimators.selection import summarise
-from pyomo_ddr.problem.inputs import Samples, read_training
-from pyomo_ddr.problem.options import check_form
-from pyomo_ddr.problem.oracle import decide
+from pyomo_ddr.estimators.tuning.candidates import Candidate, Grid
+from pyomo_ddr.estimators.tuning.folds import Fold, Study, Trial, read_splits, try_path
+from pyomo_ddr.estimators.tuning.selection import summarise
+from pyomo_ddr.oracles.oracle import decide
 from pyomo_ddr.problem.problem import Problem
 from pyomo_ddr.progress import progress_bar
-from pyomo_ddr.solvers.loss import Loss
+from pyomo_ddr.training.losses.penalised import Loss
+from pyomo_ddr.validation.options import check_form
+from pyomo_ddr.validation.samples import Samples, read_training
 
 _FIXED_OPTIONS = ("loss", "l1", "delta", "fit_intercept", "integers", "tol", "time_limit", "n_jobs")
 
@@ -193,7 +193,7 @@ def _study(samples: Samples, options: dict[str, Any]) -> Study:
 
 
 def _try_all(
-    study: Study, paths: list[list[Candidate]], splits: list[Split], n_jobs: int | None
+    study: Study, paths: list[list[Candidate]], splits: list[Fold], n_jobs: int | None
 ) -> list[list[Trial]]:
     """Return each split's trial of each candidate."""
     jobs = ((study.take(train), study.take(test), path) for (train, test), path in product(splits, paths))

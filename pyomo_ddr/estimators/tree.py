@@ -9,18 +9,18 @@ import numpy as np
 from pyomo_ddr.errors import InputError, SolveError
 from pyomo_ddr.estimators.base import DecisionEstimator
 from pyomo_ddr.estimators.tree_plot import draw_tree
-from pyomo_ddr.policy import Policy
-from pyomo_ddr.predictors import LEAF, Tree, feature_labels
-from pyomo_ddr.problem.batch import Array
-from pyomo_ddr.problem.inputs import Samples, read_training
-from pyomo_ddr.problem.options import check_choice, check_count
-from pyomo_ddr.problem.oracle import decide
+from pyomo_ddr.oracles.oracle import decide
+from pyomo_ddr.policies.policy import Policy
+from pyomo_ddr.policies.predictors import LEAF, Tree, feature_labels
 from pyomo_ddr.problem.problem import Problem
-from pyomo_ddr.solvers.leaves import Leaves
-from pyomo_ddr.solvers.training import Trainer, deadline_after
-from pyomo_ddr.solvers.tree import Node, grow, rank_features
-from pyomo_ddr.transforms.tree import check_tree_size
-from pyomo_ddr.transforms.tree_solving import installed_solvers, optimise_tree
+from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.training.trainer import Trainer, deadline_after
+from pyomo_ddr.transforms.optimal_tree.programme import check_tree_size
+from pyomo_ddr.transforms.optimal_tree.search import installed_solvers, optimise_tree
+from pyomo_ddr.trees.greedy import Node, grow, rank_features
+from pyomo_ddr.trees.leaves import Leaves
+from pyomo_ddr.validation.options import check_choice, check_count
+from pyomo_ddr.validation.samples import Samples, read_training
 
 
 class DDRTreeRegressor(DecisionEstimator):
@@ -48,7 +48,7 @@ class DDRTreeRegressor(DecisionEstimator):
     anchor : bool, default False
         Measure the valuation from the true decisions. With ``mu=-1`` this adds `lam` times the SPO+ loss.
     max_thresholds : int, optional
-        Split each feature only at this many of its quantiles. By default, between any two of its values.
+        Fold each feature only at this many of its quantiles. By default, between any two of its values.
     integers : {"exact", "relax"}, default "exact"
         Train on the integer programme, or on its relaxation. Decisions are integer either way.
     solver : {"auto", "scip", "gurobi"}, default "auto"

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddr.errors import MissingExtraError
-from pyomo_ddr.predictors import LEAF, Tree
-from pyomo_ddr.problem.batch import Array
+from pyomo_ddr.policies.predictors import LEAF, Tree
+from pyomo_ddr.programme.batch import Array
 
 _SHOWN_OUTPUTS = 3
 _FONT_SIZE = 9

@@ -1,1 +1,1 @@
-"""Reads Pyomo once: extraction, the compiled programme, and the batched LP and MILP oracle."""
+"""`Problem` and `Decisions`: the user's model and its solutions."""

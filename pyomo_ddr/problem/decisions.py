@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddr.errors import InputError, MissingExtraError
-from pyomo_ddr.problem.batch import Array
-from pyomo_ddr.problem.components import check_block, variables_by_name
-from pyomo_ddr.problem.labels import listing
+from pyomo_ddr.extraction.components import check_block, variables_by_name
+from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.programme.labels import listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo_ddr.problem.batch import Array, Batch
+from pyomo_ddr.extraction.compiler import extract
+from pyomo_ddr.oracles.oracle import check_feasible, decide
 from pyomo_ddr.problem.decisions import Decisions
-from pyomo_ddr.problem.extraction import extract
-from pyomo_ddr.problem.inputs import read_aligned
-from pyomo_ddr.problem.options import check_option
-from pyomo_ddr.problem.oracle import check_feasible, decide
-from pyomo_ddr.problem.programme import Programme
+from pyomo_ddr.programme.batch import Array, Batch
+from pyomo_ddr.programme.programme import Programme
+from pyomo_ddr.validation.options import check_option
+from pyomo_ddr.validation.samples import read_aligned
 
 
 class Problem:

@@ -8,15 +8,15 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_ddr.errors import InputError
-from pyomo_ddr.problem.options import check_choice, check_option
+from pyomo_ddr.transforms.data import LEVELS, FormSettings
 from pyomo_ddr.transforms.edits import name_in
 from pyomo_ddr.transforms.emission import SPACES, emit
-from pyomo_ddr.transforms.forms import MODULES
-from pyomo_ddr.transforms.policies import warn_about
+from pyomo_ddr.transforms.forms.attach import MODULES
+from pyomo_ddr.transforms.reading.policy import warn_about
+from pyomo_ddr.transforms.reading.solution import Solution, read_solution
 from pyomo_ddr.transforms.record import record_of
 from pyomo_ddr.transforms.scratch import variables_of
-from pyomo_ddr.transforms.solution import Solution, read_solution
-from pyomo_ddr.transforms.task import LEVELS, Form
+from pyomo_ddr.validation.options import check_choice, check_option
 
 _FAMILIES = (("ddr", "robust", "jero_like"), ("sp", "jero"))
 
@@ -67,7 +67,7 @@ def convert(solved: Any, form: str, *, space: str = "auto") -> pyo.ConcreteModel
     if not rewritten:
         _check_edits_carry(solution, space)
     warn_about(solution)
-    target = Form(name, matching_level(solution, LEVELS[name]), source.mu, space=space)
+    target = FormSettings(name, matching_level(solution, LEVELS[name]), source.mu, space=space)
     if rewritten:
         return emit(record.task, record.task.trainer(), target)
     return _swap_form(solved, replace(target, space="weights"), solution.least_loss)
@@ -104,7 +104,7 @@ def _check_edits_carry(solution: Solution, space: str) -> None:
         raise InputError("Edits on the weights, and your own prediction model, need space='weights'.")
 
 
-def _swap_form(solved: Any, form: Form, least_loss: float | None) -> pyo.ConcreteModel:
+def _swap_form(solved: Any, form: FormSettings, least_loss: float | None) -> pyo.ConcreteModel:
     """Copy the model with all its edits, and replace only the objective and the form's row."""
     model = solved.clone()
     record = record_of(model)

@@ -10,15 +10,12 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_ddr.errors import InputError
-from pyomo_ddr.problem.inputs import read_training
-from pyomo_ddr.problem.options import check_choice, check_form, check_option, default_mu
-from pyomo_ddr.solvers.loss import Loss
-from pyomo_ddr.solvers.search import target_range
-from pyomo_ddr.solvers.training import Trainer
-from pyomo_ddr.transforms.cuts import Cuts
-from pyomo_ddr.transforms.dual import Dual
+from pyomo_ddr.training.lam_search import target_range
+from pyomo_ddr.training.losses.penalised import Loss
+from pyomo_ddr.training.trainer import Trainer
+from pyomo_ddr.transforms.data import LEVELS, FormSettings, TrainingData
 from pyomo_ddr.transforms.edits import snapshot
-from pyomo_ddr.transforms.forms import (
+from pyomo_ddr.transforms.forms.attach import (
     MODULES,
     as_problem,
     attach_in_weights,
@@ -27,9 +24,12 @@ from pyomo_ddr.transforms.forms import (
     check_target,
     start_record,
 )
-from pyomo_ddr.transforms.linear import write_linear_model
 from pyomo_ddr.transforms.record import record_of
-from pyomo_ddr.transforms.task import LEVELS, Form, Task
+from pyomo_ddr.transforms.writing.cuts import IntegerCuts
+from pyomo_ddr.transforms.writing.dual import Dual
+from pyomo_ddr.transforms.writing.prediction_model import write_linear_model
+from pyomo_ddr.validation.options import check_choice, check_form, check_option, default_mu
+from pyomo_ddr.validation.samples import read_training
 
 SPACES = ("auto", "weights", "decisions")
 _SHARED_OPTIONS: MappingProxyType[str, Any] = MappingProxyType(
@@ -161,7 +161,7 @@ def transform(
     mu, anchor = options.get("mu", default_mu(name)), options.get("anchor", False)
     level = options.get(LEVELS[name], "auto")
     level = float(trainer.auto_lam(mu)) if level == "auto" else level
-    return emit(task, trainer, Form(name, level, mu, anchor, space))
+    return emit(task, trainer, FormSettings(name, level, mu, anchor, space))
 
 
 def prepare(
@@ -174,7 +174,7 @@ def prepare(
     at: Any = None,
     needs_loss: bool = False,
     emitted: bool = True,
-) -> tuple[Task, Trainer]:
+) -> tuple[TrainingData, Trainer]:
     """Check the model, the data and those `options` that all forms share; return the task and a trainer."""
     for name in options:
         if name not in _SHARED_OPTIONS:
@@ -188,7 +188,7 @@ def prepare(
         )
     problem = as_problem(block, predicted, given["known"])
     samples = read_training(problem, X, Z, known=given["known"], sample_weight=given["sample_weight"], at=at)
-    task = Task(
+    task = TrainingData(
         problem,
         samples.batch,
         samples.X,
@@ -209,7 +209,7 @@ def prepare(
     return task, trainer
 
 
-def emit(task: Task, trainer: Trainer, form: Form) -> pyo.ConcreteModel:
+def emit(task: TrainingData, trainer: Trainer, form: FormSettings) -> pyo.ConcreteModel:
     """Write the model of a checked task and form. The form's space may still be "auto"."""
     form = replace(form, space=_choose_space(task, trainer, form))
     module = MODULES[form.level_name]
@@ -223,13 +223,13 @@ def emit(task: Task, trainer: Trainer, form: Form) -> pyo.ConcreteModel:
             record = start_record(model, task, form)
             record.linear, record.predictions, record.loss = linear, predictions, model.loss
             attach_in_weights(record, trainer)
-        if isinstance(record.dual, Cuts):
+        if isinstance(record.dual, IntegerCuts):
             record.dual.add_listed(module.fit(trainer, form).cuts)
         record.emitted = snapshot(model)
     return model
 
 
-def _choose_space(task: Task, trainer: Trainer, form: Form) -> str:
+def _choose_space(task: TrainingData, trainer: Trainer, form: FormSettings) -> str:
     if form.level_name == "lam":
         return "decisions" if form.level < 0 else "weights"
     obstacle = ""

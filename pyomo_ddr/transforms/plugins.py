@@ -17,15 +17,12 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.transformation import Transformation, TransformationFactory
 
 from pyomo_ddr.errors import InputError
-from pyomo_ddr.problem.batch import Array
-from pyomo_ddr.problem.inputs import read_aligned
-from pyomo_ddr.problem.labels import listing, plain
-from pyomo_ddr.problem.options import check_form, check_number, check_option, default_mu
-from pyomo_ddr.solvers.training import Trainer
-from pyomo_ddr.transforms.components import Column, read
-from pyomo_ddr.transforms.cuts import Cuts
+from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.programme.labels import listing, plain
+from pyomo_ddr.training.trainer import Trainer
+from pyomo_ddr.transforms.data import LEVELS, FormSettings, TrainingData
 from pyomo_ddr.transforms.edits import snapshot
-from pyomo_ddr.transforms.forms import (
+from pyomo_ddr.transforms.forms.attach import (
     as_problem,
     attach_in_weights,
     check_emitted_size,
@@ -35,8 +32,11 @@ from pyomo_ddr.transforms.forms import (
 )
 from pyomo_ddr.transforms.record import Record
 from pyomo_ddr.transforms.scratch import active_objective, keeping_values, settle_unused, variables_of
-from pyomo_ddr.transforms.solving import Run, solve, solve_if_convex
-from pyomo_ddr.transforms.task import LEVELS, Form, Task
+from pyomo_ddr.transforms.solving.routes import Run, solve, solve_if_convex
+from pyomo_ddr.transforms.writing.components import Column, read
+from pyomo_ddr.transforms.writing.cuts import IntegerCuts
+from pyomo_ddr.validation.options import check_form, check_number, check_option, default_mu
+from pyomo_ddr.validation.samples import read_aligned
 
 
 def _config(name: str, **own: str) -> ConfigDict:
@@ -83,7 +83,7 @@ class _FormPlugin(Transformation):
             loss.deactivate()
             attach_in_weights(record, trainer, least_loss)
             record.emitted = snapshot(model)
-        if isinstance(record.dual, Cuts):
+        if isinstance(record.dual, IntegerCuts):
             _seed_cuts(record, record.dual, trainer)
 
     def _check_options(self, model: BlockData, given: dict[str, Any]) -> None:
@@ -106,8 +106,8 @@ class _FormPlugin(Transformation):
             )
 
     def _settle_form(
-        self, model: BlockData, columns: list[Column], task: Task, given: dict[str, Any]
-    ) -> tuple[Form, float | None]:
+        self, model: BlockData, columns: list[Column], task: TrainingData, given: dict[str, Any]
+    ) -> tuple[FormSettings, float | None]:
         """Return the form and the least loss, solving the prediction model alone where that is needed."""
         mu, anchor = given.get("mu", default_mu(self.form)), given.get("anchor", False)
         level = given.get(LEVELS[self.form], "auto")
@@ -130,10 +130,10 @@ class _FormPlugin(Transformation):
                 best, sense = stand_in.evaluate(np.ones(1), 0.0, 0.0, mu).valuation, task.batch.sense
                 if abs(level - best) > 1e-6 * abs(best):
                     check_target(level, sense, best, sense * math.inf)
-        return Form(self.form, level, mu, anchor), least_loss
+        return FormSettings(self.form, level, mu, anchor), least_loss
 
 
-def _read_task(model: BlockData, given: dict[str, Any]) -> Task:
+def _read_task(model: BlockData, given: dict[str, Any]) -> TrainingData:
     block, known = given["problem"], given.get("known")
     if isinstance(block, BlockData) and block.model() is model.model():
         raise InputError("The decision model is part of the prediction model. Keep them as two models.")
@@ -142,10 +142,10 @@ def _read_task(model: BlockData, given: dict[str, Any]) -> Task:
         problem, {"Z": given["Z"]}, known=known, sample_weight=given.get("sample_weight")
     )
     relax = check_option("integers", given.get("integers", "exact")) == "relax"
-    return Task(problem, batch, np.empty((len(Z), 0)), Z, weight, relax, linear=False).detached()
+    return TrainingData(problem, batch, np.empty((len(Z), 0)), Z, weight, relax, linear=False).detached()
 
 
-def _prediction_columns(model: BlockData, predictions: Any, task: Task, Z: Any) -> list[Column]:
+def _prediction_columns(model: BlockData, predictions: Any, task: TrainingData, Z: Any) -> list[Column]:
     """Sort the user's predictions by output, and then by sample in the order of their index."""
     if getattr(predictions, "ctype", None) not in (pyo.Expression, pyo.Var) or not predictions.is_indexed():
         raise InputError("predictions must be an Expression or a Var, indexed by sample and then by output.")
@@ -194,7 +194,7 @@ def _least_loss_fit(model: BlockData, columns: list[Column]) -> tuple[float, Arr
         return outcome.objective, read(columns)
 
 
-def _seed_cuts(record: Record, cuts: Cuts, trainer: Trainer) -> None:
+def _seed_cuts(record: Record, cuts: IntegerCuts, trainer: Trainer) -> None:
     """Start from the decisions that were best in hindsight, and add the cuts that the optimum needs."""
     size = record.task.batch.size
     with record.growing(set()):

@@ -14,15 +14,15 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from pyomo_ddr.errors import InputError
-from pyomo_ddr.problem.batch import Array
-from pyomo_ddr.problem.options import check_number
-from pyomo_ddr.transforms.components import Column, add_named, read
-from pyomo_ddr.transforms.cuts import Cuts
-from pyomo_ddr.transforms.decisions import DecisionCopy
-from pyomo_ddr.transforms.dual import Dual
+from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.transforms.data import FormSettings, TrainingData
 from pyomo_ddr.transforms.edits import Snapshot, changes, name_in, state
-from pyomo_ddr.transforms.linear import LinearModel
-from pyomo_ddr.transforms.task import Form, Task
+from pyomo_ddr.transforms.writing.components import Column, add_named, read
+from pyomo_ddr.transforms.writing.cuts import IntegerCuts
+from pyomo_ddr.transforms.writing.decisions import DecisionCopy
+from pyomo_ddr.transforms.writing.dual import Dual
+from pyomo_ddr.transforms.writing.prediction_model import LinearModel
+from pyomo_ddr.validation.options import check_number
 
 
 @dataclass
@@ -54,14 +54,14 @@ class Record:
     predictions, and `emitted` the state of the model before any edit.
     """
 
-    task: Task
-    form: Form
+    task: TrainingData
+    form: FormSettings
     block: BlockData
     linear: LinearModel | None = None
     loss: Any = None
     predictions: list[Column] = field(default_factory=list)
     valuation: Any = None
-    dual: Dual | Cuts | None = None
+    dual: Dual | IntegerCuts | None = None
     copy: DecisionCopy | None = None
     level: Any = None
     objective: Any = None
@@ -87,7 +87,7 @@ class Record:
         self.level = self.add(self.form.level_name, pyo.Param(mutable=True, initialize=self.form.level))
         return self.level
 
-    def current_form(self) -> Form:
+    def current_form(self) -> FormSettings:
         """Return the form, at the level that its Param holds now."""
         form = self.form
         self._refuse_stray_settings()
@@ -124,7 +124,7 @@ class Record:
     @contextmanager
     def growing(self, edits: set[str]) -> Iterator[None]:
         """Let cuts be added without counting as edits."""
-        families = (self.block.cut, self.block.ray) if isinstance(self.dual, Cuts) else ()
+        families = (self.block.cut, self.block.ray) if isinstance(self.dual, IntegerCuts) else ()
         try:
             yield
         finally:

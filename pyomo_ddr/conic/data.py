@@ -1,0 +1,95 @@
+"""A convex programme as arrays, and its solution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_ddr.programme.batch import Array
+
+Status: TypeAlias = Literal[
+    "optimal", "infeasible", "unbounded", "time limit", "iteration limit", "inaccurate", "error"
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """The cone ``e[0] >= |e[1:]|`` over ``e = G x + h``.
+
+    A rotated one is ``2 e[0] e[1] >= |e[2:]|^2`` with ``e[:2] >= 0``.
+    """
+
+    G: sp.spmatrix
+    h: Array
+    rotated: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class ConicProblem:
+    """Minimise ``x'Hx / 2 + cost'x + constant`` over bounded rows ``A x``, bounded ``x`` and cones.
+
+    A missing bound is infinite. `hessian` holds both triangles, and is positive semidefinite.
+    """
+
+    cost: Array
+    A: sp.spmatrix
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+    hessian: sp.spmatrix | None = None
+    constant: float = 0.0
+    cones: Sequence[Cone] = ()
+    integer: Array | None = None
+
+    @property
+    def linear(self) -> bool:
+        """Whether this is an LP or a MILP."""
+        return not self.cones and (self.hessian is None or self.hessian.count_nonzero() == 0)
+
+    @property
+    def whole(self) -> Array:
+        """Which variables are integer."""
+        return np.zeros(len(self.cost), bool) if self.integer is None else np.asarray(self.integer, bool)
+
+    def without_bounds_beyond(self, size: float) -> ConicProblem:
+        """Drop the lower bounds up to ``-size`` and the upper ones from `size`, or return self."""
+        changes: dict[str, Any] = {}
+        for name, side in (("lower", -1), ("row_lower", -1), ("upper", 1), ("row_upper", 1)):
+            bounds = getattr(self, name)
+            far = (side * bounds >= size) & np.isfinite(bounds)
+            if far.any():
+                changes[name] = np.where(far, side * np.inf, bounds)
+        return replace(self, **changes) if changes else self
+
+    def terms(self, x: Array) -> float:
+        """Return the size of the objective's terms at `x`, before they cancel."""
+        return float(abs(self.cost) @ abs(x) + (0.0 if self.hessian is None else x @ (self.hessian @ x)))
+
+    def without_objective(self) -> ConicProblem:
+        """Return the problem of finding any feasible point."""
+        return replace(self, cost=np.zeros(len(self.cost)), hessian=None, constant=0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class ConicSolution:
+    """What a solver found. `x` is None without a point, and the duals are None without multipliers.
+
+    ``H x + cost = A'row_duals + reduced_costs + sum G'cone_duals``, so a dual is positive at a lower
+    bound. `bound` is a proven lower bound on the objective. "inaccurate" is a point that misses the
+    tolerance, and "error" a failure that left no point.
+    """
+
+    status: Status
+    solver: str
+    x: Array | None = None
+    objective: float = np.nan
+    bound: float = -np.inf
+    row_duals: Array | None = None
+    reduced_costs: Array | None = None
+    cone_duals: Sequence[Array] = ()
+    iterations: int = 0

@@ -1,0 +1,182 @@
+"""Convex quadratic and second-order cone programmes, through Clarabel.
+
+Clarabel is asked for more digits than it can usually give, and its last point is then judged here, row by
+row. Its own test divides by the largest right-hand side, so that one big bound excuses every other row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_ddr.conic.control import Control
+from pyomo_ddr.conic.data import Cone, ConicProblem, ConicSolution, Status
+from pyomo_ddr.programme.batch import Array
+
+SOLVER = "Clarabel"
+# An objective that is smaller than this share of its terms has lost its digits to cancellation.
+CANCELLATION = 1e-4
+# A point whose relative error is larger than this is not worth returning from a failed solve.
+USELESS = 1e-3
+# Bounds beyond this spoil an interior point's start, and seldom bind.
+FAR = 1e6
+
+
+def solve_quadratic(problem: ConicProblem, control: Control) -> ConicSolution:
+    """Solve a continuous convex programme whose numbers are near 1."""
+    near = problem.without_bounds_beyond(FAR)
+    if near is not problem:
+        solution = _persist(near, control)
+        if solution.status in ("infeasible", "time limit"):
+            return solution
+        if solution.status == "optimal" and max(abs(np.r_[solution.x, problem.A @ solution.x])) < FAR:
+            return solution
+    return _persist(problem, control)
+
+
+def _persist(problem: ConicProblem, control: Control) -> ConicSolution:
+    """Try other settings for as long as the answer misses the tolerance."""
+    best, least_error = ConicSolution("error", SOLVER), np.inf
+    verdicts: list[Status] = []
+    standard = _Standard(problem)
+    for settings in _attempts():
+        solution, error = standard.solve(control, settings)
+        if solution.status in ("optimal", "time limit"):
+            return solution if error < least_error else replace(best, status="time limit")
+        if solution.status in ("infeasible", "unbounded"):
+            # Bad scaling can fake a certificate, so two attempts must agree.
+            if solution.status in verdicts and least_error > 100 * control.tol:
+                return _without_optimum(problem, solution, control)
+            verdicts.append(solution.status)
+        elif error < least_error:
+            best, least_error = solution, error
+    if least_error > USELESS and best.status != "iteration limit":
+        return ConicSolution("error", SOLVER)
+    return best
+
+
+def _attempts() -> Iterator[dict[str, Any]]:
+    careful = {
+        "max_step_fraction": 0.9,
+        "iterative_refinement_max_iter": 30,
+        "iterative_refinement_stop_ratio": 1.2,
+        "iterative_refinement_reltol": 1e-15,
+        "iterative_refinement_abstol": 1e-15,
+    }
+    yield {}
+    yield {**careful, "static_regularization_constant": 1e-11}
+    yield {**careful, "equilibrate_enable": False}
+    yield {**careful, "static_regularization_constant": 1e-14, "max_step_fraction": 0.7}
+
+
+def _without_optimum(problem: ConicProblem, verdict: ConicSolution, control: Control) -> ConicSolution:
+    if verdict.status == "infeasible":
+        return verdict
+    # An improving ray shows unboundedness only if there is a point to start from.
+    status = solve_quadratic(problem.without_objective(), control).status
+    return verdict if status in ("optimal", "inaccurate") else ConicSolution(status, SOLVER)
+
+
+def _turn(cone: Cone) -> sp.spmatrix:
+    """Return the reflection between a rotated cone and a plain one, which is its own inverse."""
+    turn = sp.identity(len(cone.h), format="lil")
+    if cone.rotated:
+        turn[:2, :2] = np.sqrt(0.5) * np.array([[1, 1], [1, -1]])
+    return turn.tocsr()
+
+
+class _Standard:
+    """The problem as Clarabel takes it: ``G x + s = h``, with ``s`` in a product of cones."""
+
+    def __init__(self, problem: ConicProblem) -> None:
+        self.problem = problem
+        n = len(problem.cost)
+        lower = np.concatenate([problem.row_lower, problem.lower])
+        upper = np.concatenate([problem.row_upper, problem.upper])
+        equal = np.flatnonzero(lower == upper)
+        below = np.flatnonzero((upper < np.inf) & (lower != upper))
+        above = np.flatnonzero((lower > -np.inf) & (lower != upper))
+        sides = sp.identity(len(lower), format="csr")
+        self.sides = sp.vstack([sides[equal], sides[below], -sides[above]], format="csr")
+        self.turns = [_turn(cone) for cone in problem.cones]
+        turned = list(zip(self.turns, problem.cones, strict=True))
+        linear = self.sides @ sp.vstack([problem.A, sp.identity(n)], format="csr")
+        self.G = sp.vstack([linear, *(-turn @ cone.G for turn, cone in turned)], format="csc")
+        self.h = np.concatenate(
+            [upper[equal], upper[below], -lower[above], *(turn @ cone.h for turn, cone in turned)]
+        )
+        self.cones = [
+            clarabel.ZeroConeT(len(equal)),
+            clarabel.NonnegativeConeT(len(below) + len(above)),
+            *(clarabel.SecondOrderConeT(len(cone.h)) for cone in problem.cones),
+        ]
+        self.hessian = sp.csc_matrix((n, n) if problem.hessian is None else problem.hessian)
+
+    def solve(self, control: Control, changes: dict[str, Any]) -> tuple[ConicSolution, float]:
+        """Run Clarabel once, and return its answer with the relative error of that answer."""
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.time_limit, settings.max_threads = control.tee, control.seconds_left, 1
+        # Our measure adds up the residuals of which Clarabel takes the largest, so a retry asks for more.
+        wanted = control.tol * CANCELLATION * (0.01 if changes else 1.0)
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = wanted
+        settings.tol_infeas_abs = settings.tol_infeas_rel = 1e-10
+        for name, value in changes.items():
+            setattr(settings, name, value)
+        triangle = sp.triu(self.hessian, format="csc")
+        solver = clarabel.DefaultSolver(triangle, self.problem.cost, self.G, self.h, self.cones, settings)
+        solver.set_termination_callback(lambda _: control.ctrl_c.pressed)
+        with control.ctrl_c.deferred():
+            found = solver.solve()
+        return self._judge(found, control.tol)
+
+    def _judge(self, found: Any, tol: float) -> tuple[ConicSolution, float]:
+        statuses: dict[str, Status] = {
+            "PrimalInfeasible": "infeasible",
+            "AlmostPrimalInfeasible": "infeasible",
+            "DualInfeasible": "unbounded",
+            "AlmostDualInfeasible": "unbounded",
+            "MaxTime": "time limit",
+            "MaxIterations": "iteration limit",
+        }
+        # Solved, AlmostSolved, InsufficientProgress and NumericalError all leave a point to be measured.
+        status = statuses.get(str(found.status), "inaccurate")
+        x, s, z = np.array(found.x), np.array(found.s), np.array(found.z)
+        if status in ("infeasible", "unbounded") or not all(np.isfinite(part).all() for part in (x, s, z)):
+            status = "error" if status == "inaccurate" else status
+            return ConicSolution(status, SOLVER, iterations=found.iterations), np.inf
+
+        cost, magnitudes = self.problem.cost, abs(self.G)
+        curved = self.hessian @ x
+        infeasibility, gradient = self.G @ x + s - self.h, curved + cost + self.G.T @ z
+        primal = _relative(infeasibility, magnitudes @ abs(x) + abs(self.h))
+        dual = _relative(gradient, abs(self.hessian) @ abs(x) + abs(cost) + magnitudes.T @ abs(z))
+        objective = float(x @ curved / 2 + cost @ x + self.problem.constant)
+        bound = float(-x @ curved / 2 - self.h @ z + self.problem.constant)
+        # The residuals' effects on the two objectives may cancel, so they are counted by their sizes.
+        doubt = max(abs(objective - bound), abs(gradient) @ abs(x), abs(infeasibility) @ abs(z))
+        error = max(primal, dual, doubt / max(abs(objective), CANCELLATION * (1 + self.problem.terms(x))))
+
+        ends = np.cumsum([self.sides.shape[0], *(turn.shape[0] for turn in self.turns)])
+        side_duals, *cone_duals = np.split(z, ends[:-1])
+        row_duals, reduced_costs = np.split(-self.sides.T @ side_duals, [len(self.problem.row_lower)])
+        solution = ConicSolution(
+            "optimal" if error <= tol else status,
+            SOLVER,
+            np.clip(x, self.problem.lower, self.problem.upper),
+            objective,
+            min(bound, objective) if dual <= tol else -np.inf,
+            row_duals,
+            reduced_costs,
+            [turn @ dual for turn, dual in zip(self.turns, cone_duals, strict=True)],
+            found.iterations,
+        )
+        return solution, error
+
+
+def _relative(residuals: Array, terms: Array) -> float:
+    return float(np.max(abs(residuals) / (1 + terms), initial=0.0))

@@ -1,0 +1,1 @@
+"""The candidates, folds and choice of `DDRRegressorCV`."""

@@ -1,0 +1,106 @@
+"""The settings that the search tries, on a scale that the data set."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_ddr.errors import InputError
+from pyomo_ddr.policies.predictors import Linear
+from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.scoring.regret import regret_of
+from pyomo_ddr.training.trainer import Trainer
+from pyomo_ddr.validation.options import check_option
+
+_PLAIN_MU, _ANCHORED_MU = 0.75, -1.0
+# Multiples of the paper's first guess.
+_PLAIN_STEPS = (0.5, 2.0)
+# Multiples of the lam at which V's two terms are equal. At the last, the loss is a hundredth of V.
+_ANCHORED_STEPS = (0.3, 1.0, 10.0, 100.0)
+# Multiples of the features' mean variance.
+_RIDGE_STEPS = (0.0, 0.03, 0.3)
+# Residuals this small beside Z are rounding.
+_EXACT_FIT = 1e-10
+
+
+class Candidate(NamedTuple):
+    """One setting of `DDRRegressor`."""
+
+    lam: float
+    mu: float
+    anchor: bool
+    l2: float
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The values to try for each option, in rising order. None leaves them to the search."""
+
+    lam: tuple[float, ...] | None
+    mu: tuple[float, ...] | None
+    anchor: tuple[bool, ...] | None
+    l2: tuple[float, ...] | None
+
+    @classmethod
+    def checked(cls, **given: Any) -> Grid:
+        """Read options that are each "auto", one value or several."""
+        return cls(**{name: _values(name, value) for name, value in given.items()})
+
+    def ridges(self, X: Array, weight: Array | None) -> tuple[float, ...]:
+        """Return the ridge penalties to try."""
+        if self.l2 is not None:
+            return self.l2
+        items = X if X.ndim == 3 else X[:, None]
+        centre = np.average(items.mean(axis=1), axis=0, weights=weight)
+        # The loss sums over the items that share a weight, so their variances add up too.
+        variances = np.average(((items - centre) ** 2).sum(axis=1), axis=0, weights=weight)
+        unit = float(variances.sum()) / max(len(variances), 1)
+        return tuple(sorted({step * unit for step in _RIDGE_STEPS}))
+
+    def path(self, trainer: Trainer) -> list[Candidate]:
+        """Return the candidates for one trainer: plain regression, then each family by rising `lam`."""
+        l2 = trainer.loss.l2
+        path = [Candidate(0.0, _PLAIN_MU, False, l2)]
+        for anchor in self.anchor or (False, True):
+            mus = self.mu or ((_ANCHORED_MU,) if anchor else (_PLAIN_MU,))
+            for mu in mus:
+                lams = self.lam or _ladder(trainer, mu, anchor)
+                path += [Candidate(lam, mu, anchor, l2) for lam in lams if lam > 0]
+        return path
+
+
+def _values(name: str, given: Any) -> tuple[Any, ...] | None:
+    if isinstance(given, str) and given == "auto":
+        return None
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    several = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
+    values = list(given) if several else [given]
+    if not values or any(isinstance(value, str) for value in values):
+        raise InputError(f"{name} must be 'auto', one value, or a list of values to try; got {given!r}.")
+    return tuple(sorted({check_option(name, value) for value in values}))
+
+
+def _ladder(trainer: Trainer, mu: float, anchor: bool) -> list[float]:
+    predictions = Linear(*trainer.baseline).predict(trainer.X)
+    residual, size = (trainer.share @ abs(each).sum(axis=1) for each in (predictions - trainer.Z, trainer.Z))
+    if residual <= _EXACT_FIT * size:
+        return []  # Predictions that are exact leave lam no scale, and nothing to mend.
+    if not anchor:
+        unit = trainer.auto_lam(mu)
+        return [step * unit for step in _PLAIN_STEPS]
+    unit = _balance(trainer, mu * trainer.Z + (1 - mu) * predictions, mu)
+    return [step * unit for step in _ANCHORED_STEPS]
+
+
+def _balance(trainer: Trainer, blend: Array, mu: float) -> float:
+    """Return the `lam` at which the anchored term is as large as the loss, at the loss's minimum."""
+    answer = trainer.oracle.minimise(trainer.batch.cost(blend))
+    terms = regret_of(trainer.batch, blend, trainer.true_decisions, answer.y)
+    term = float(trainer.share @ np.where(answer.unbounded, 0.0, terms))
+    if term:
+        return trainer.least_loss / term
+    # If the term is 0 already, no lam moves the weights.
+    return trainer.auto_lam(mu) if answer.unbounded.any() else 0.0

@@ -1,0 +1,1 @@
+"""Reads a Pyomo block into a `Programme`."""

@@ -1,0 +1,1 @@
+"""Solves the samples' programmes, many at a time."""

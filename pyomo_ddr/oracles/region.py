@@ -1,0 +1,124 @@
+"""The feasible regions of a batch, scaled so that absolute tolerances mean the same in any units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_ddr.programme.batch import Array, Batch, SampleMatrix, Selection, take_rows
+
+_SCALING_SWEEPS = 3
+# An entry this far below its neighbours is rounding noise, and must not steer the scaling.
+_WIDEST_RANGE = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """``lower <= (x, A x) <= upper``, where ``y = column_scale * x``.
+
+    The bounds of the variables come first, then those of the rows. Scales are powers of two, so that
+    scaling rounds nothing.
+    """
+
+    A: SampleMatrix
+    lower: Array
+    upper: Array
+    column_scale: Array
+    row_scale: Array
+    integer: Array
+
+    @classmethod
+    def of(cls, batch: Batch, integer: Array) -> Region:
+        """Scale a batch, leaving the columns marked `integer` as they are."""
+        row_scale, column_scale = _equilibrate(batch.A, integer)
+        data = batch.A.data * (row_scale[batch.A.rows] * column_scale[batch.A.columns])
+        lower = _side_by_side(batch.lower / column_scale, batch.row_lower * row_scale)
+        upper = _side_by_side(batch.upper / column_scale, batch.row_upper * row_scale)
+        unit = 1.0 if integer.any() else _unit(lower, upper)
+        lower, upper = np.broadcast_arrays(lower / unit, upper / unit)
+        return cls(replace(batch.A, data=data), lower, upper, column_scale * unit, row_scale / unit, integer)
+
+    @property
+    def width(self) -> int:
+        """The number of variables."""
+        return self.A.shape[1]
+
+    @property
+    def fixed(self) -> Array:
+        """Which variables and rows have one possible value, in every sample."""
+        return np.asarray((self.lower == self.upper).all(axis=0))
+
+    def take(self, samples: Selection) -> Region:
+        """Select samples."""
+        if self.A.shared and len(self.lower) == 1:
+            return self
+        lower, upper = take_rows(self.lower, samples), take_rows(self.upper, samples)
+        return replace(self, A=self.A.take(samples), lower=lower, upper=upper)
+
+    def recession_box(self) -> Region:
+        """Return the directions in which the region is unbounded, cut to the unit box."""
+        reach = np.concatenate([np.ones(self.width), np.full(self.A.shape[0], np.inf)])
+        lower = np.where(np.isfinite(self.lower[:1]), 0.0, -reach)
+        upper = np.where(np.isfinite(self.upper[:1]), 0.0, reach)
+        return replace(self, lower=lower, upper=upper, integer=np.zeros_like(self.integer))
+
+    def holds(self, x: Array, tolerance: float) -> Array:
+        """Tell for each sample whether its row of `x` is feasible, relative to the size of the terms."""
+        values = np.hstack([x, self.A.times(x)])
+        excess = np.maximum(self.lower - values, values - self.upper)
+        if excess.max(initial=0.0) <= tolerance:
+            return np.ones(len(x), dtype=bool)
+        terms = np.hstack([np.abs(x), replace(self.A, data=np.abs(self.A.data)).times(np.abs(x))])
+        return np.asarray((excess <= tolerance * (1 + terms)).all(axis=1))
+
+    def snap(self, x: Array) -> Array:
+        """Remove rounding noise from values that sit on a bound, or are integers."""
+        lower, upper, noise = (
+            self.lower[:, : self.width],
+            self.upper[:, : self.width],
+            1e-13 * (1 + np.abs(x)),
+        )
+        x = np.where(x >= upper - noise, upper, np.where(x <= lower + noise, lower, x))
+        if self.integer.any():
+            x[:, self.integer] = np.round(x[:, self.integer])
+        return x + 0.0
+
+
+def power_of_two(values: Array) -> Array:
+    """Round positive values to the nearest power of two, and zeros to one."""
+    return np.asarray(np.exp2(np.rint(np.log2(np.where(values > 0, values, 1.0)))))
+
+
+def _equilibrate(matrix: SampleMatrix, integer: Array) -> tuple[Array, Array]:
+    sizes = np.abs(matrix.data).max(axis=0)
+    rows, columns, sizes = matrix.rows[sizes > 0], matrix.columns[sizes > 0], sizes[sizes > 0]
+    row_scale, column_scale = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
+    if (sizes == 1).all():
+        return row_scale, column_scale
+    for _ in range(_SCALING_SWEEPS):
+        row_scale = 1 / _middle(sizes * column_scale[columns], rows, len(row_scale))
+        column_scale = np.where(integer, 1.0, 1 / _middle(sizes * row_scale[rows], columns, len(integer)))
+    return power_of_two(row_scale), power_of_two(column_scale)
+
+
+def _middle(sizes: Array, groups: Array, count: int) -> Array:
+    """Return the geometric mean of each group's largest and smallest size."""
+    largest, smallest = np.zeros(count), np.full(count, np.inf)
+    np.maximum.at(largest, groups, sizes)
+    real = sizes * _WIDEST_RANGE >= largest[groups]
+    np.minimum.at(smallest, groups[real], sizes[real])
+    empty = largest == 0
+    return np.sqrt(np.where(empty, 1.0, largest)) * np.sqrt(np.where(empty, 1.0, smallest))
+
+
+def _unit(lower: Array, upper: Array) -> float:
+    """Bring the nearest bound to 1 if all are large or all are small; a mix may hold dummy bounds."""
+    sizes = np.abs(np.concatenate([lower.ravel(), upper.ravel()]))
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    return float(power_of_two(np.clip(1.0, sizes.min(), sizes.max()))) if len(sizes) else 1.0
+
+
+def _side_by_side(left: Array, right: Array) -> Array:
+    size = max(len(left), len(right))
+    return np.hstack([np.broadcast_to(part, (size, part.shape[1])) for part in (left, right)])

@@ -1,0 +1,1 @@
+"""A trained predictor with its problem, and its file."""

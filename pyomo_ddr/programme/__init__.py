@@ -1,0 +1,1 @@
+"""A Pyomo block as compiled arrays, with its names. Nothing here needs Pyomo."""

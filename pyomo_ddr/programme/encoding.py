@@ -1,0 +1,157 @@
+"""A `Programme` as JSON values. Decoding checks every shape and index, and raises ValueError."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.programme.labels import Label, Parameter
+from pyomo_ddr.programme.programme import PARTS, Programme
+from pyomo_ddr.programme.tape import OPERATIONS, Entries, Step
+
+_NOT_FINITE = ("inf", "-inf", "nan")
+_LABELS = ("variables", "rows", "conditions")
+_PARAMETERS = ("predicted", "known")
+
+
+def encode_programme(programme: Programme) -> dict[str, Any]:
+    """Return a programme as dicts, lists, text and finite numbers."""
+    parts = {
+        name: {
+            "constants": encode_floats(part.constants),
+            "positions": part.positions.tolist(),
+            "steps": part.slots.tolist(),
+        }
+        for name, part in programme.parts.items()
+    }
+    for name, (rows, columns) in programme.patterns.items():
+        parts[name].update(rows=rows.tolist(), columns=columns.tolist())
+    return {
+        "block": programme.block,
+        "sense": programme.sense,
+        **{name: getattr(programme, name) for name in (*_PARAMETERS, *_LABELS)},
+        "integer": np.flatnonzero(programme.integer).tolist(),
+        "parts": parts,
+        "tape": [
+            ("number", encode_floats(step[1])) if step[0] == "number" else step for step in programme.tape
+        ],
+    }
+
+
+def decode_programme(data: Any) -> Programme:
+    """Rebuild a programme."""
+    predicted, known = (
+        tuple(Parameter(typed(name, str), _decode_labels(labels)) for name, labels in data[role])
+        for role in _PARAMETERS
+    )
+    variables, rows, conditions = (_decode_labels(data[name]) for name in _LABELS)
+    d, n, r = sum(len(each.labels) for each in predicted), len(variables), len(rows)
+    require(d > 0 and n > 0, "the problem is empty")
+    require(typed(data["sense"], int) in (1, -1), "the sense is neither 1 nor -1")
+    tape = _decode_tape(data["tape"], sum(len(each.labels) for each in known))
+    patterns = {
+        name: _decode_pattern(data["parts"][name], height, n) for name, height in (("M", d), ("A", r))
+    }
+    sizes = {"m": d, "c": n, "k": 1, "lower": n, "upper": n, "row_lower": r, "row_upper": r}
+    sizes.update(violation=len(conditions), M=len(patterns["M"][0]), A=len(patterns["A"][0]))
+    programme = Programme(
+        block=typed(data["block"], str),
+        sense=data["sense"],
+        predicted=predicted,
+        known=known,
+        variables=variables,
+        rows=rows,
+        conditions=conditions,
+        integer=np.isin(np.arange(n), decode_indices(data["integer"], n)),
+        patterns=patterns,
+        parts={name: _decode_entries(data["parts"][name], sizes[name], len(tape)) for name in PARTS},
+        tape=tape,
+    )
+    programme.constant_batch()
+    return programme
+
+
+def require(condition: Any, fault: str) -> None:
+    """Raise `fault` unless the condition holds."""
+    if not condition:
+        raise ValueError(fault)
+
+
+def typed(value: Any, kind: type) -> Any:
+    """Return a value that has exactly the given type."""
+    require(type(value) is kind, f"expected {kind.__name__}, found {type(value).__name__}")
+    return value
+
+
+def encode_floats(values: Array | float) -> Any:
+    """Return nested lists of floats, with text for those that JSON lacks."""
+    cells = np.asarray(values, dtype=float)
+    if cells.ndim == 0:
+        return float(cells) if math.isfinite(cells) else str(float(cells))
+    return cells.tolist() if np.isfinite(cells).all() else [encode_floats(cell) for cell in cells]
+
+
+def decode_floats(data: Any) -> Array:
+    """Undo `encode_floats`."""
+    cells = np.array(data, dtype=object)
+    require(
+        all(type(cell) in (float, int) or cell in _NOT_FINITE for cell in cells.ravel()), "expected numbers"
+    )
+    return cells.astype(float)
+
+
+def decode_indices(data: Any, size: int, least: int = 0) -> Array:
+    """Return whole numbers from `least` to below `size`."""
+    require(all(least <= typed(index, int) < size for index in typed(data, list)), "an index is out of range")
+    return np.array(data, dtype=int)
+
+
+def _decode_labels(data: Any) -> tuple[Label, ...]:
+    labels = tuple(
+        Label(typed(component, str), tuple(typed(index, list)), typed(name, str))
+        for component, index, name in data
+    )
+    require(
+        not any(isinstance(value, list | dict) for label in labels for value in label.index),
+        "an index is nested",
+    )
+    return labels
+
+
+def _decode_pattern(data: Any, height: int, width: int) -> tuple[Array, Array]:
+    rows, columns = decode_indices(data["rows"], height), decode_indices(data["columns"], width)
+    require(len(set(zip(rows, columns, strict=True))) == len(rows), "a matrix lists a place twice")
+    return rows, columns
+
+
+def _decode_entries(data: Any, size: int, steps: int) -> Entries:
+    entries = Entries(
+        decode_floats(data["constants"]),
+        decode_indices(data["positions"], size),
+        decode_indices(data["steps"], steps),
+    )
+    require(
+        entries.constants.shape == (size,) and len(entries.positions) == len(entries.slots),
+        "a part has the wrong length",
+    )
+    return entries
+
+
+def _decode_tape(data: Sequence[Any], known: int) -> tuple[Step, ...]:
+    tape: list[Step] = []
+    for operation, *operands in data:
+        is_leaf = operation in ("known", "number")
+        require(known and (is_leaf or operation in OPERATIONS), f"there is no operation {operation!r}")
+        require(
+            len(operands) == (1 if is_leaf else OPERATIONS[operation][0]), "a step has the wrong operands"
+        )
+        if operation == "number":
+            operands = [decode_floats(operands[0]).item()]
+        else:
+            decode_indices(operands, known if is_leaf else len(tape))
+        tape.append((operation, *operands))
+    return tuple(tape)

@@ -1,0 +1,1 @@
+"""The arithmetic of regret, and its confidence intervals."""

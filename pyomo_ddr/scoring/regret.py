@@ -1,0 +1,62 @@
+"""The arithmetic of the metrics, on checked arrays and decisions that are already made."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_ddr.errors import InputError
+from pyomo_ddr.programme.batch import Array, Batch, row_dot
+
+#: Differences in cost below this share of the terms that were summed are rounding.
+_COST_ROUNDING = 1e-12
+#: Values of a variable that are this close, for their size, are the same.
+_SAME_VALUE = 1e-7
+
+
+def extra_cost(batch: Batch, Z: Array, Y: Array, other: Array) -> Array:
+    """Return how much worse `Y` does than `other` under `Z`, for each sample."""
+    cost = batch.cost(Z)
+    difference = row_dot(cost, Y - other)
+    scale = row_dot(abs(cost), (abs(Y) + abs(other)) * (other != Y))
+    return np.where(abs(difference) > _COST_ROUNDING * scale, difference, 0.0)
+
+
+def regret_of(batch: Batch, Z: Array, Y: Array, best: Array) -> Array:
+    """Return the regret of the decisions `Y`, where `best` are the optimal ones under `Z`."""
+    return np.maximum(extra_cost(batch, Z, Y, best), 0.0)
+
+
+def normalised(regret: Array, best_value: Array, weight: Array | None = None) -> float:
+    """Return the total regret as a share of the total size of the optimal values."""
+    total, scale = (float(np.average(each, weights=weight)) for each in (regret, abs(best_value)))
+    if total and not scale:
+        raise InputError(
+            "Every sample's optimal value is 0, so regret cannot be normalised. Use metrics.regret, or "
+            "metrics.make_scorer(problem, normalize=False)."
+        )
+    return total and total / scale
+
+
+def reduction(regret: Array, baseline: Array, weight: Array | None = None) -> float:
+    """Return the share of the baseline's regret that is avoided."""
+    ours, theirs = (float(np.average(each, weights=weight)) for each in (regret, baseline))
+    if not theirs:
+        return -math.inf if ours else 0.0
+    return (theirs - ours) / theirs
+
+
+def differ(Y: Array, other: Array) -> Array:
+    """Tell for each sample whether two decisions differ by more than the solver's rounding."""
+    size = np.maximum(abs(Y), abs(other))
+    noise = _COST_ROUNDING * size.max(axis=1, keepdims=True)
+    return (abs(Y - other) > _SAME_VALUE * size + noise).any(axis=1)
+
+
+def win_share(batch: Batch, Z: Array, Y: Array, other: Array, weight: Array | None = None) -> float:
+    """Return the share of the samples with different decisions in which `Y` is strictly better."""
+    discordant = differ(Y, other) * (1.0 if weight is None else weight)
+    if not discordant.any():
+        return 0.5
+    return float(np.average(extra_cost(batch, Z, Y, other) < 0, weights=discordant))

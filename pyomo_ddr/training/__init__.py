@@ -1,0 +1,1 @@
+"""Solves the training problem: arrays in, arrays out."""

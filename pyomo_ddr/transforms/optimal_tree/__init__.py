@@ -1,0 +1,1 @@
+"""The optimal tree, as a mixed-integer programme."""

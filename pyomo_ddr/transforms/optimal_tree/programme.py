@@ -1,0 +1,262 @@
+"""The mixed-integer programme of the optimal tree.
+
+Branch nodes are numbered from 1, with children ``2 t`` and ``2 t + 1``, and the leaves follow them. A
+branch that does not split sends all its samples left. Each sample has a prediction of its own, which
+big-M rows tie to its leaf's. So the valuation is the usual one, and no multiplier needs a bound.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_ddr.oracles.oracle import Oracle
+from pyomo_ddr.problem.problem import Problem
+from pyomo_ddr.programme.batch import Array, row_dot
+from pyomo_ddr.programme.limits import check_size
+from pyomo_ddr.transforms.data import TrainingData
+from pyomo_ddr.transforms.writing.components import dot, index_sets
+from pyomo_ddr.transforms.writing.cuts import IntegerCuts, write_cuts
+from pyomo_ddr.transforms.writing.dual import write_dual
+from pyomo_ddr.trees.greedy import Node
+from pyomo_ddr.trees.leaves import Leaves
+
+#: Rows that tie the samples' predictions to the leaves'.
+MAX_LINKS = 1_000_000
+_MARGIN = 1e-6
+_SHARED_CUTS = 30
+
+
+def check_tree_size(samples: int, outputs: int, depth: int) -> None:
+    """Refuse a programme that is too large to write."""
+    route = "Lower max_depth, or use method='greedy'."
+    links = 2 * samples * outputs * 2 ** min(depth, 64)
+    check_size("The optimal tree's programme", links, MAX_LINKS, unit="big-M rows", route=route)
+
+
+def prediction_bounds(leaves: Leaves, least_size: int, ceiling: float) -> tuple[Array, Array]:
+    """Return limits on each sample's prediction, in any tree with exact leaves and V of at most `ceiling`."""
+    Z, share, everyone = leaves.Z, leaves.share, np.arange(len(leaves.Z))
+    centre = share @ Z
+    hindsight = leaves.paraboloids(everyone, leaves.true_decisions, centre)
+    # V >= share'(|f - target|^2 + lowest), so the weighted squared distances add up to at most `room`.
+    target, room = centre - hindsight.slope / 2, max(ceiling - share @ hindsight.lowest, 0.0)
+    reach = np.sqrt(room / np.sort(share)[:least_size].sum())
+    own_reach = np.sqrt(room / share)[:, None]
+    lower = np.maximum(target - own_reach, target.min(axis=0) - reach)
+    upper = np.minimum(target + own_reach, target.max(axis=0) + reach)
+
+    # An exact leaf is the mean of its samples' outcomes, each shifted by the exposure of some decision.
+    if pull := leaves.lam * (1 - leaves.mu) / 2:
+        least, most = (target + pull * each for each in _exposure_range(leaves))
+    else:
+        least = most = target
+    lower, upper = np.maximum(lower, least.min(axis=0)), np.minimum(upper, most.max(axis=0))
+    margin = _MARGIN * (np.abs(upper - lower) + np.sqrt(room))
+    return lower - margin, upper + margin
+
+
+def _exposure_range(leaves: Leaves) -> list[Array]:
+    """Return how far below and above the true decision's each exposure can go, in the LP relaxation."""
+    batch = leaves.batch
+    asked = batch.take(slice(1)) if batch.shared_region and batch.M.shared else batch
+    oracle, outputs = Oracle(asked, relax=True), leaves.Z.shape[1]
+    ends = []
+    for side in (-1, 1):
+        end = np.empty(leaves.Z.shape)
+        for j, direction in enumerate(np.eye(outputs)):
+            cost = -side * batch.sense * asked.M.transposed_times(np.tile(direction, (asked.size, 1)))
+            answer = oracle.minimise(cost)
+            change = batch.sense * batch.M.times(answer.y - leaves.true_decisions)[:, j]
+            end[:, j] = np.where(answer.unbounded, side * np.inf, change)
+        ends.append(end)
+    return ends
+
+
+class TreeProgramme:
+    """The Pyomo `model` of all trees up to `depth` whose V is at most `ceiling`.
+
+    Solvers' tolerances are absolute, so the model counts outcomes in units of their spread, and its
+    objective runs from 0 at a lower bound on V to 1 at `ceiling`. ``model.V`` is in the user's units.
+    """
+
+    def __init__(
+        self, problem: Problem, leaves: Leaves, ranks: Array, depth: int, least_size: int, ceiling: float
+    ) -> None:
+        self.leaves, self.ranks, self.depth = leaves, ranks, depth
+        Z, share, batch = leaves.Z, leaves.share, leaves.batch
+        self.floor = leaves.floor
+        self.span = ceiling - self.floor
+        self.unit = float(np.sqrt(share @ ((Z - share @ Z) ** 2).mean(axis=1)) or np.sqrt(self.span))
+        scaled = replace(batch, c=batch.c / self.unit, k=batch.k / self.unit)
+        self.task = TrainingData(
+            problem, scaled, np.empty((len(Z), 0)), Z / self.unit, share, leaves.relax, False
+        )
+        self.cuts: IntegerCuts | None = None
+
+        model = self.model = pyo.ConcreteModel(name="optimal DDR tree")
+        model.samples = pyo.RangeSet(0, len(Z) - 1)
+        model.features = pyo.RangeSet(0, ranks.shape[1] - 1)
+        (model.outputs,) = index_sets(self.task.output_indices())
+        model.branches = pyo.RangeSet(1, 2**depth - 1)
+        model.leaves = pyo.RangeSet(2**depth, 2 ** (depth + 1) - 1)
+        self._write_splits(least_size)
+        self._write_predictions(*prediction_bounds(leaves, least_size, ceiling))
+        self._write_objective()
+
+    def value_of(self, objective: float) -> float:
+        """Turn a value of the model's objective into V."""
+        return self.floor + self.span * objective
+
+    def start_from(self, root: Node) -> None:
+        """Set the integer variables to a tree."""
+        model = self.model
+        for variable in (model.splits, model.uses, model.holds):
+            variable.set_values(dict.fromkeys(variable, 0))
+        waiting = [(1, root)]
+        for place, node in waiting:
+            if node.children:
+                model.splits[place].value = model.uses[place, node.feature].value = 1
+                waiting += enumerate(node.children, 2 * place)
+            else:
+                for n in node.fit.members.tolist():
+                    model.holds[n, self._below(place)[0]].value = 1
+
+    def read(self) -> Node:
+        """Return the tree that the model's values describe, with exact leaves."""
+        model, solve = self.model, self.leaves.solve
+        end = np.array([max(model.leaves, key=lambda k: model.holds[n, k].value) for n in model.samples])
+        root = Node(solve(np.arange(len(end)), finish=True))
+        waiting = [(1, root)]
+        for place, node in waiting:
+            members = node.fit.members
+            if place in model.branches and (right := np.isin(end[members], self._below(2 * place + 1))).any():
+                node.feature = max(model.features, key=lambda j: model.uses[place, j].value or 0)
+                node.children = tuple(Node(solve(members[side], finish=True)) for side in (~right, right))
+                waiting += enumerate(node.children, 2 * place)
+        return root
+
+    def add_cuts(self, root: Node) -> int:
+        """Add the cuts that make the model exact for this tree's leaves; return how many were new."""
+        if self.cuts is None:
+            return 0
+        added, everyone, batch = 0, np.arange(len(self.ranks)), self.leaves.batch
+        for leaf in root.ends():
+            for n, (points, rays) in zip(leaf.members, leaf.cuts or (), strict=True):
+                for y, is_ray in [(point, False) for point in points] + [(ray, True) for ray in rays]:
+                    # Sharing the first few points with all samples saves whole solves of the programme.
+                    shared = batch.shared_region and len(self.cuts.seen[n]) < _SHARED_CUTS
+                    takers = everyone if shared else everyone[n : n + 1]
+                    added += self.cuts.add(takers, np.tile(y, (len(takers), 1)), np.full(len(takers), is_ray))
+        return added
+
+    def _below(self, place: int) -> range:
+        levels = self.depth + 1 - place.bit_length()
+        return range(place << levels, (place + 1) << levels)
+
+    def _write_splits(self, least_size: int) -> None:
+        model, ranks = self.model, self.ranks
+        last = ranks.max(axis=0) - 1
+        model.splits = pyo.Var(model.branches, domain=pyo.Binary)
+        model.uses = pyo.Var(model.branches, model.features, domain=pyo.Binary)
+        model.threshold = pyo.Var(model.branches, bounds=(0, int(last.max())))
+        model.holds = pyo.Var(model.samples, model.leaves, domain=pyo.Binary)
+
+        def chosen(t: int, numbers: Array) -> Any:
+            return dot(numbers, [model.uses[t, j] for j in model.features])
+
+        def reaches(n: int, place: int) -> Any:
+            return sum(model.holds[n, k] for k in self._below(place))
+
+        def in_use(k: int) -> Any:
+            # A leaf is the leftmost below one right child, and is used if that child's parent splits.
+            child = k // (k & -k)
+            return 1 if child == 1 else model.splits[child // 2]
+
+        def go_left(n: int, t: int) -> Any:
+            big = int(ranks[n].max())
+            return chosen(t, ranks[n]) <= model.threshold[t] + big * (1 - reaches(n, 2 * t))
+
+        def go_right(n: int, t: int) -> Any:
+            big = max(1, int((last + 1 - ranks[n]).max()))
+            return chosen(t, ranks[n]) >= model.threshold[t] + 1 - big * (1 - reaches(n, 2 * t + 1))
+
+        def rows(name: str, row: Callable[..., Any], *sets: Any) -> None:
+            # A Constraint keeps its rule, and a local function would stop the model from being pickled.
+            model.add_component(name, constraint := pyo.Constraint(*sets))
+            for index in product(*sets):
+                constraint[index] = row(*index)
+
+        samples, branches, leaves = model.samples, model.branches, model.leaves
+        rows("one_feature", lambda t: sum(model.uses[t, :]) == model.splits[t], branches)
+        rows("within_range", lambda t: model.threshold[t] <= chosen(t, last), branches)
+        rows("parent_splits", lambda t: model.splits[t] <= model.splits[t // 2], list(branches)[1:])
+        rows("one_leaf", lambda n: reaches(n, 1) == 1, samples)
+        rows("leaf_in_use", lambda n, k: model.holds[n, k] <= in_use(k), samples, leaves)
+        rows("leaf_size", lambda k: sum(model.holds[:, k]) >= least_size * in_use(k), leaves)
+        rows("go_left", go_left, samples, branches)
+        rows("go_right", go_right, samples, branches)
+
+    def _write_predictions(self, lower: Array, upper: Array) -> None:
+        """Write each leaf's offset from the mean outcome, and each sample's error."""
+        model, leaves = self.model, self.leaves
+        centre = leaves.share @ leaves.Z
+        lower, upper, outcome = ((each - centre) / self.unit for each in (lower, upper, leaves.Z))
+        least, most = lower.min(axis=0), upper.max(axis=0)
+        model.offset = pyo.Var(model.leaves, model.outputs)
+        model.error = pyo.Var(model.samples, model.outputs)
+        model.not_above = pyo.Constraint(model.samples, model.leaves, model.outputs)
+        model.not_below = pyo.Constraint(model.samples, model.leaves, model.outputs)
+        for j, output in enumerate(model.outputs):
+            for k in model.leaves:
+                model.offset[k, output].bounds = (float(least[j]), float(most[j]))
+            for n in model.samples:
+                error, z = model.error[n, output], float(outcome[n, j])
+                error.bounds = (float(lower[n, j]) - z, float(upper[n, j]) - z)
+                for k in model.leaves:
+                    excess, elsewhere = error + z - model.offset[k, output], 1 - model.holds[n, k]
+                    model.not_above[n, k, output] = excess <= float(upper[n, j] - least[j]) * elsewhere
+                    model.not_below[n, k, output] = excess >= float(lower[n, j] - most[j]) * elsewhere
+
+    def _write_objective(self) -> None:
+        model, leaves, task = self.model, self.leaves, self.task
+        share, batch = leaves.share, task.batch
+        errors = [[model.error[n, output] for n in model.samples] for output in model.outputs]
+        model.loss = pyo.Expression(
+            expr=sum(
+                w * error**2 for column in errors for w, error in zip(share.tolist(), column, strict=True)
+            )
+        )
+        value = self.unit**2 * model.loss
+        if leaves.lam:
+            predictions = [
+                [error + z for error, z in zip(column, outcomes, strict=True)]
+                for column, outcomes in zip(errors, task.Z.T.tolist(), strict=True)
+            ]
+            value += leaves.lam * self.unit * -batch.sense * self._write_valuation(predictions)
+        if leaves.lam and leaves.anchor:
+            exposure = batch.exposure(leaves.true_decisions)
+            anchor = float(share @ (row_dot(exposure, task.Z) + batch.known_cost(leaves.true_decisions)))
+            slopes = (1 - leaves.mu) * share * exposure.T
+            value += leaves.lam * self.unit * (anchor + sum(map(dot, slopes, errors)))
+        model.V = pyo.Expression(expr=value)
+        model.objective = pyo.Objective(expr=(model.V - self.floor) / self.span)
+
+    def _write_valuation(self, predictions: list[list[Any]]) -> Any:
+        model, leaves = self.model, self.leaves
+        block = model.ddr = pyo.Block(concrete=True)
+        block.samples = pyo.SetOf(model.samples)
+        arguments = (block, self.task, leaves.share, predictions, leaves.mu)
+        if leaves.integer:
+            self.cuts, valuation = write_cuts(*arguments)
+            everyone = np.arange(len(self.ranks))
+            self.cuts.add(everyone, leaves.true_decisions, np.zeros(len(everyone), dtype=bool))
+        else:
+            valuation = write_dual(*arguments)[1]
+        model.valuation = pyo.Expression(expr=valuation)
+        return model.valuation

@@ -1,0 +1,1 @@
+"""Reads and audits a solved training model."""

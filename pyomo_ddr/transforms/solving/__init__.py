@@ -1,0 +1,1 @@
+"""Solves a training model: ``SolverFactory("ddr")``."""

@@ -1,0 +1,1 @@
+"""Writes the parts of a training model as Pyomo components."""

@@ -1,0 +1,1 @@
+"""Grows DDR trees from arrays."""

@@ -1,0 +1,167 @@
+"""The leaves of a tree: their exact values, and the lower bounds that fixed decisions give.
+
+A sample's term of V is a maximum over its decisions. Holding any feasible decision fixed leaves a
+paraboloid in the prediction, which lies below that term everywhere.
+"""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_ddr.oracles.oracle import Oracle
+from pyomo_ddr.programme.batch import Array, Batch, row_dot
+from pyomo_ddr.training.trainer import Fit, Trainer
+
+_ROUNDING = 1e-12
+_KEPT_POINTS = 2_000
+_CHUNK = 1_000
+
+
+@dataclass(frozen=True, eq=False)
+class Paraboloids:
+    """For each sample, ``value + slope'step + |step|^2``, where ``step`` moves the prediction."""
+
+    value: Array
+    slope: Array
+
+    @property
+    def lowest(self) -> Array:
+        """Each paraboloid's own minimum."""
+        return self.value - row_dot(self.slope, self.slope) / 4
+
+    def running_minima(self, share: Array, order: Array) -> Array:
+        """Return the minimum of the weighted sum over the first 1, 2, ... samples in `order`."""
+        share = share[order]
+        slope = np.cumsum(share[:, None] * self.slope[order], axis=0)
+        return np.cumsum(share * self.value[order]) - row_dot(slope, slope) / (4 * np.cumsum(share))
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    """The best prediction for some samples, and the saddle point's decisions `y`.
+
+    `total` is the leaf's part of V, `size` that of V's two terms, and `error` bounds the error in `total`.
+    """
+
+    members: Array
+    prediction: Array
+    y: Array
+    total: float
+    size: float
+    error: float
+    status: str
+    cuts: list[tuple[Array, Array]] | None
+
+
+class Leaves:
+    """One data set and one setting of DDR with squared loss, for any subset of its samples.
+
+    `share` sums to 1. `deadline` is on the clock of `time.monotonic`.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        Z: Array,
+        share: Array,
+        true_decisions: Array,
+        *,
+        lam: float,
+        mu: float,
+        anchor: bool = False,
+        relax: bool = False,
+        tol: float = 1e-8,
+        deadline: float = np.inf,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.batch, self.Z, self.share, self.true_decisions = batch, Z, share, true_decisions
+        self.lam, self.mu, self.anchor, self.relax = lam, mu, anchor, relax
+        self.tol, self.deadline = tol, deadline
+        self._oracle = Oracle(batch, relax=relax, n_jobs=n_jobs)
+        self.integer = self._oracle.integer
+        self._points = self.true_decisions[:0]
+        self._remember(self.true_decisions)
+
+    @property
+    def late(self) -> bool:
+        """Whether the time is up."""
+        return time.monotonic() > self.deadline
+
+    @property
+    def floor(self) -> float:
+        """A lower bound on the V of any predictor."""
+        hindsight = self.paraboloids(np.arange(len(self.Z)), self.true_decisions, self.share @ self.Z)
+        return float(self.share @ hindsight.lowest)
+
+    def _oracle_for(self, members: Array) -> Oracle:
+        """Return the oracle, turned to these samples until the next call."""
+        self._oracle.rebind(self.batch.take(members))
+        return self._oracle
+
+    def solve(self, members: Array, *, finish: bool = False) -> Leaf:
+        """Return the leaf that holds `members`; with `finish`, even if that runs past the deadline."""
+        share, Z = self.share[members], self.Z[members]
+        mass = float(share.sum())
+        if not self.lam:
+            mean = Z[0] + share @ (Z - Z[0]) / mass
+            total = float(share @ ((Z - mean) ** 2).sum(axis=1))
+            y = self.true_decisions[members]
+            return Leaf(members, mean, y, total, total, _ROUNDING * total, "optimal", None)
+        fit = self._fit(members, None if finish else self.deadline - time.monotonic())
+        prediction, total = np.asarray(fit.intercept), mass * fit.objective
+        size = mass * (fit.loss + abs(fit.objective - fit.loss))
+        below = self.paraboloids(members, fit.y, prediction).running_minima(share, np.arange(len(members)))
+        error = max(total - below[-1], 0.0) + _ROUNDING * size
+        return Leaf(members, prediction, fit.y, total, size, error, fit.status, fit.cuts)
+
+    def paraboloids(self, members: Array, y: Array, centre: Array) -> Paraboloids:
+        """Return the terms of V with the decisions held at `y`, around the prediction `centre`."""
+        batch, Z = self.batch.take(members), self.Z[members]
+        exposure, known_cost = batch.exposure(y), batch.known_cost(y)
+        if self.anchor:
+            exposure = exposure - batch.exposure(self.true_decisions[members])
+            known_cost = known_cost - batch.known_cost(self.true_decisions[members])
+        miss = centre - Z
+        cost = row_dot(self.blend(members, centre), exposure) + known_cost
+        slope = 2 * miss - self.lam * (1 - self.mu) * exposure
+        return Paraboloids(row_dot(miss, miss) - self.lam * cost, slope)
+
+    def blend(self, members: Array, prediction: Array) -> Array:
+        """Return ``mu z + (1 - mu) f``."""
+        return self.Z[members] + (1 - self.mu) * (prediction - self.Z[members])
+
+    def respond(self, members: Array, prediction: Array, *, thorough: bool) -> Array:
+        """Return feasible decisions that are good at `prediction`.
+
+        Where all samples share a region, the points met so far stand in for the oracle, unless the
+        programme is an LP and `thorough` is set.
+        """
+        cost = self.batch.take(members).cost(self.blend(members, prediction))
+        if len(self._points) and (self.integer or not thorough):
+            parts = (cost[first : first + _CHUNK] for first in range(0, len(cost), _CHUNK))
+            return np.vstack([self._points[(part @ self._points.T).argmin(axis=1)] for part in parts])
+        answer = self._oracle_for(members).minimise(cost)
+        y = np.where(answer.unbounded[:, None], self.true_decisions[members], answer.y)
+        self._remember(y)
+        return y
+
+    def _fit(self, members: Array, seconds: float | None) -> Fit:
+        oracle, no_features = self._oracle_for(members), np.empty((len(members), 0))
+        trainer = Trainer(
+            oracle.batch, no_features, self.Z[members], weight=self.share[members], relax=self.relax
+        )
+        trainer.oracle, trainer.true_decisions = oracle, self.true_decisions[members]
+        trainer.valuation.remember(self._points)
+        fit = trainer.fit(self.lam, self.mu, self.anchor, tol=self.tol, time_limit=seconds, progress=False)
+        if fit.cuts is not None:
+            self._remember(np.vstack([points for points, _ in fit.cuts]))
+        return fit
+
+    def _remember(self, points: Array) -> None:
+        """Keep the newest points, if every sample may use them."""
+        if self.batch.shared_region:
+            distinct = {point.tobytes(): point for point in (*points[:_KEPT_POINTS], *self._points)}
+            self._points = np.array(list(distinct.values())[:_KEPT_POINTS])

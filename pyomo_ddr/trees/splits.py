@@ -1,0 +1,159 @@
+"""The split of a node that gives the lowest V, by branch and bound over all candidates.
+
+Each side of each candidate has a lower bound. Any decisions raise all of them at once, through running
+sums. The search works where the bound is lowest, first with mixtures of the decisions already seen and
+then with exact leaves, and ends when no bound is below the best exact split.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.trees.bundle import Bundle
+from pyomo_ddr.trees.leaves import Leaf, Leaves, Paraboloids
+
+# Visits with mixtures that a candidate gets before it is solved exactly.
+_CHEAP_VISITS = 4
+# With more outputs than this, a mixture's dense Newton steps cost more than they save.
+_MOST_MIXED_OUTPUTS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """A feature, and the exact leaves of its lower and its higher values."""
+
+    feature: int
+    left: Leaf
+    right: Leaf
+
+    @property
+    def total(self) -> float:
+        """The two leaves' part of V."""
+        return self.left.total + self.right.total
+
+    @property
+    def error(self) -> float:
+        """A bound on the error in `total`."""
+        return self.left.error + self.right.error
+
+
+class SplitSearch:
+    """The search at one node. Candidate ``(j, i)`` sends left the first ``i + 1`` samples by feature ``j``.
+
+    `ranks` holds the features of all samples; a split can only fall between two different ranks.
+    """
+
+    def __init__(self, leaves: Leaves, node: Leaf, ranks: Array, least_size: int) -> None:
+        self.leaves, self.node, self.share = leaves, node, leaves.share[node.members]
+        ranks = ranks[node.members].T
+        self.order = np.argsort(ranks, axis=1, kind="stable")
+        left_size = np.arange(1, len(node.members))
+        self.open = np.diff(np.take_along_axis(ranks, self.order, axis=1), axis=1) > 0
+        self.open &= np.minimum(left_size, left_size[::-1]) >= least_size
+        self.bounds = np.full((2, *self.open.shape), -np.inf)
+        self.visits = np.zeros(self.open.shape, dtype=int)
+        self.steps: dict[tuple[int, int], Array] = {}
+        self.best: Split | None = None
+        self.stalled = self.cut_short = False
+
+    def run(self, tick: Callable[[], object]) -> Split | None:
+        """Return the best split, or the best so far if time runs out; None if no split can lower V."""
+        leaves, node = self.leaves, self.node
+        own, hindsight = self._paraboloids(node.y), self._paraboloids(leaves.true_decisions[node.members])
+        self.floor = self.share * np.maximum(own.lowest, hindsight.lowest)
+        most_gain = node.total - self.floor.sum()
+        if not self.open.any() or most_gain <= 2 * node.error:
+            return None
+        self.accuracy = 0.02 * most_gain / len(self.share)
+        self.bundle = Bundle(hindsight)
+        self.bundle.add(own, np.zeros(len(node.prediction)))
+        self._tighten(own)
+        cheap_visits = _CHEAP_VISITS if leaves.Z.shape[1] <= _MOST_MIXED_OUTPUTS else 0
+        while self.open.any() and not leaves.late:
+            candidate = self._next()
+            if self.best is None or self.visits[candidate] >= cheap_visits:
+                self._solve(*candidate)
+            else:
+                self._estimate(*candidate)
+            self.visits[candidate] += 1
+            if self.best is not None:
+                self.open &= self.bounds.sum(axis=0) < self.best.total - self.best.error
+            tick()
+        self.cut_short = bool(self.open.any())
+        return self.best
+
+    def _next(self) -> tuple[int, int]:
+        """Return the lowest open candidate or, if it is new, the middle of the new ones around it."""
+        lowest = np.where(self.open, self.bounds.sum(axis=0), np.inf).argmin()
+        feature, place = divmod(int(lowest), self.open.shape[1])
+        if self.best is None or self.visits[feature, place]:
+            return feature, place
+        stretch = np.cumsum(self.visits[feature] > 0)
+        around = np.flatnonzero(
+            self.open[feature] & (self.visits[feature] == 0) & (stretch == stretch[place])
+        )
+        return feature, int(around[len(around) // 2])
+
+    def _sides(self, feature: int, place: int) -> list[Array]:
+        return [np.sort(rows) for rows in np.split(self.order[feature], [place + 1])]
+
+    def _solve(self, feature: int, place: int) -> None:
+        sides, node = self._sides(feature, place), self.node
+        pair = [self.leaves.solve(node.members[rows]) for rows in sides]
+        if any(leaf.status == "time limit" for leaf in pair):
+            return
+        self.stalled |= any(leaf.status != "optimal" for leaf in pair)
+        split = Split(feature, *pair)
+        if self.best is None or split.total < self.best.total - split.error - self.best.error:
+            self.best = split
+        self.steps[feature, place] = np.array([leaf.prediction - node.prediction for leaf in pair])
+        for side, (rows, leaf) in enumerate(zip(sides, pair, strict=True)):
+            inside = self.leaves.paraboloids(leaf.members, leaf.y, node.prediction)
+            y = self._respond(leaf.prediction, thorough=True) if self.leaves.lam else node.y
+            self._learn(feature, place, side, rows, inside, y)
+        self.open[feature, place] = False
+
+    def _estimate(self, feature: int, place: int) -> None:
+        steps = self.steps[feature, place] = self._guess_steps(feature, place)
+        node, thorough = self.node, self.visits[feature, place] > 0
+        needs_milps = self.leaves.integer and not self.leaves.batch.shared_region
+        for side, rows in enumerate(self._sides(feature, place)):
+            inside, steps[side] = self.bundle.mix(rows, self.share[rows], steps[side], self.accuracy)
+            y = node.y if needs_milps else self._respond(node.prediction + steps[side], thorough=thorough)
+            self._learn(feature, place, side, rows, inside, y)
+
+    def _respond(self, prediction: Array, *, thorough: bool) -> Array:
+        return self.leaves.respond(self.node.members, prediction, thorough=thorough)
+
+    def _guess_steps(self, feature: int, place: int) -> Array:
+        """Return the two sides' steps at the nearest candidate already visited on this feature."""
+        seen = np.flatnonzero(self.visits[feature])
+        if not len(seen):
+            return np.zeros((2, len(self.node.prediction)))
+        return self.steps[feature, int(seen[np.abs(seen - place).argmin()])].copy()
+
+    def _learn(self, feature: int, place: int, side: int, rows: Array, inside: Paraboloids, y: Array) -> None:
+        """Raise the bounds with one side's paraboloids, and for the other samples with those of `y`."""
+        found, step = self._paraboloids(y), self.steps[feature, place][side]
+        self.bundle.add(found, step)
+        found.value[rows], found.slope[rows] = inside.value, inside.slope
+        self.bundle.add(found, step)
+        self._tighten(found)
+        # A side that takes in more samples costs at least its own bound, plus the least that each can cost.
+        bounds, passed = self.bounds[side, feature], np.cumsum(self.floor[self.order[feature]])[:-1]
+        larger = slice(place, None) if side == 0 else slice(place)
+        added = (passed[larger] - passed[place]) * (1 if side == 0 else -1)
+        bounds[larger] = np.maximum(bounds[larger], bounds[place] + added)
+
+    def _tighten(self, found: Paraboloids) -> None:
+        for feature in np.flatnonzero(self.open.any(axis=1)):
+            order = self.order[feature]
+            left, right = (found.running_minima(self.share, way)[:-1] for way in (order, order[::-1]))
+            self.bounds[:, feature] = np.fmax(self.bounds[:, feature], [left, right[::-1]])
+
+    def _paraboloids(self, y: Array) -> Paraboloids:
+        return self.leaves.paraboloids(self.node.members, y, self.node.prediction)

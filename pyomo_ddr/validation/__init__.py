@@ -1,0 +1,1 @@
+"""Checks tables, labels, known values and options."""

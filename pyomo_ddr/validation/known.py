@@ -1,0 +1,97 @@
+"""Reads the values of the known Params, in any of the shapes that `known=` takes."""
+
+from __future__ import annotations
+
+import traceback
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddr.errors import InputError
+from pyomo_ddr.programme.labels import Parameter, listing
+from pyomo_ddr.validation.ordering import by_label
+from pyomo_ddr.validation.tables import Table, check_same_rows, read_table
+
+
+def known_tables(parameters: Sequence[Parameter], known: Any, size: int) -> dict[str, Table]:
+    """Return a table of `size` rows for each known Param, by its name."""
+    tables = _read(parameters, known, size)
+    for table in tables.values():
+        if len(table.values) != size:
+            raise InputError(
+                f"{table.name} has shape {table.values.shape}, and needs a row for each of the {size} "
+                "samples." + _through_sklearn()
+            )
+    return tables
+
+
+def _read(parameters: Sequence[Parameter], known: Any, size: int) -> dict[str, Table]:
+    names = [parameter.name for parameter in parameters]
+    if known is None or isinstance(known, Mapping):
+        given = _by_name(known or {}, names)
+        tables = {name: _known_table(given[name], f"known[{name!r}]", size) for name in names}
+        for name, labels in parameters:
+            if tables[name].values.ndim == 0 and len(labels) == 1:
+                tables[name] = tables[name]._replace(values=np.full(size, tables[name].values))
+        return {name: by_label(tables[name], labels) for name, labels in parameters}
+    if not parameters:
+        raise InputError(
+            "known= was given, but the problem has no known Params. List them in Problem(known=)."
+        )
+    whole = by_label(read_table(known, "known"), [label for each in parameters for label in each.labels])
+    parts = np.split(whole.values, np.cumsum([len(each.labels) for each in parameters])[:-1], axis=1)
+    return {name: whole._replace(values=part) for name, part in zip(names, parts, strict=True)}
+
+
+def _known_table(values: Any, name: str, size: int) -> Table:
+    """Read one Param's values. A dict by index holds, for each entry, one number or one for each sample."""
+    if not isinstance(values, Mapping) or not values:
+        return read_table(values, name)
+    entries = [read_table(each, f"{name}[{key!r}]") for key, each in values.items()]
+    entries = [
+        entry if entry.values.ndim else entry._replace(values=np.full(size, entry.values))
+        for entry in entries
+    ]
+    check_same_rows(entries)
+    rows = next((entry.rows for entry in entries if entry.rows is not None), None)
+    columns = None if list(values) == [None] else list(values)  # None is the index of a scalar Param
+    return Table(name, np.column_stack([entry.values for entry in entries]), columns, rows)
+
+
+def _by_name(known: Mapping[Any, Any], names: Sequence[str]) -> dict[str, Any]:
+    """Key the values by the Params' full names; a local name will do where only one Param has it."""
+    given: dict[str, Any] = {}
+    for key, values in known.items():
+        text = str(getattr(key, "name", key))
+        local = [
+            name for name in names if text in (name.rpartition(".")[2], name.rpartition(".")[2].strip("'"))
+        ]
+        matches = [text] if text in names else local
+        if len(matches) != 1:
+            raise InputError(
+                f"known= has the key {text!r}, and the problem's known Params are: "
+                f"{listing(names) or 'none'}. Use one of those names, or list the Param in Problem(known=)."
+            )
+        if matches[0] in given:
+            raise InputError(f"known= gives {matches[0]!r} twice. Keep one of its keys.")
+        given[matches[0]] = values
+    missing = [name for name in names if name not in given]
+    if missing:
+        raise InputError(
+            f"The known Param {listing(missing)} has no values. Pass known={{{missing[0]!r}: array}}, with a "
+            "row for each sample." + ("" if known else _through_sklearn())
+        )
+    return given
+
+
+def _through_sklearn() -> str:
+    """Return advice on `known`, if one of scikit-learn's searches made the call."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    if not any(module.startswith("sklearn.model_selection") for module in modules):
+        return ""
+    return (
+        " scikit-learn's GridSearchCV and cross_val_score split known= with the samples only if it is one "
+        "frame or array, and pass it on to scoring only after "
+        "sklearn.set_config(enable_metadata_routing=True)."
+    )

@@ -1,0 +1,121 @@
+"""Matches the labels of a frame's columns to those of a Param, or to the features seen in training."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddr.errors import InputError, warn
+from pyomo_ddr.programme.labels import Label, listing, plain
+
+
+def match_labels(columns: Sequence[Any], labels: Sequence[Label], what: str) -> list[int]:
+    """Return, for each of a Param's labels, the position of its column."""
+    names = [label.name for label in labels]
+    exact = {name: {target} for target, name in enumerate(names)}
+    found = [exact.get(_exact(column), set()) for column in columns]
+    if not all(found):
+        spelt = _find(columns, [_spellings(label) for label in labels])
+        found = [by_name or otherwise for by_name, otherwise in zip(found, spelt, strict=True)]
+    if any(found):
+        return _order(columns, found, names, what)
+    if len(columns) != len(labels):
+        raise InputError(
+            f"{what} has {len(columns)} columns ({listing(columns)}), and needs {len(labels)}: "
+            f"one for each of {listing(names)}."
+        )
+    return _by_position(columns, names, what)
+
+
+def match_all(given: Sequence[Any], labels: Sequence[Label]) -> list[int] | None:
+    """Return the position in `given` of each label, or None unless they match one to one."""
+    found = _find(given, [_spellings(label) for label in labels])
+    targets = [min(each) for each in found if len(each) == 1]
+    complete = len(given) == len(labels) == len(set(targets))
+    return np.argsort(targets).tolist() if complete else None
+
+
+def match_features(columns: Sequence[Any], names: Sequence[str], what: str) -> list[int]:
+    """Return, for each feature seen in training, the position of its column."""
+    if [str(column) for column in columns] == list(names):
+        return list(range(len(names)))
+    found = _find([str(column) for column in columns], [{name} for name in names])
+    unnamed = all(column in (place, f"column_{place}") for place, column in enumerate(columns))
+    if unnamed and not any(found) and len(columns) == len(names):
+        return _by_position(columns, names, what)
+    return _order(columns, found, names, what)
+
+
+def _by_position(columns: Sequence[Any], names: Sequence[str], what: str) -> list[int]:
+    warn(
+        f"No column of {what} ({listing(columns)}) matches {listing(names)}, so they are taken by position. "
+        "Rename them, or pass an array, to say that this is meant."
+    )
+    return list(range(len(names)))
+
+
+def _order(columns: Sequence[Any], found: list[set[int]], names: Sequence[str], what: str) -> list[int]:
+    advice = "Rename the columns, or pass an array to take them by position."
+    for column, targets in zip(columns, found, strict=True):
+        if len(targets) > 1:
+            choices = listing(names[target] for target in sorted(targets))
+            raise InputError(f"Column {listing([column])} of {what} matches each of {choices}. {advice}")
+    counts = Counter(target for targets in found for target in targets)
+    for target, count in counts.items():
+        if count > 1:
+            twins = listing(column for column, each in zip(columns, found, strict=True) if target in each)
+            raise InputError(f"{what} has more than one column for {names[target]!r}: {twins}. {advice}")
+    missing = [name for target, name in enumerate(names) if target not in counts]
+    extra = [column for column, targets in zip(columns, found, strict=True) if not targets]
+    if missing or extra:
+        faults = [f"there is no column for {listing(missing)}"] if missing else []
+        faults += [f"nothing is called {listing(extra)}"] if extra else []
+        raise InputError(f"The columns of {what} do not all match: {', and '.join(faults)}. {advice}")
+    return np.argsort([min(targets) for targets in found]).tolist()
+
+
+def _find(columns: Sequence[Any], spellings: Sequence[set[Any]]) -> list[set[int]]:
+    """Return the targets that each column may mean, by the strictest reading that finds any."""
+    readings: tuple[Callable[[Any], Any], ...] = (_exact, _text, _loose)
+    found: list[set[int]] = [set() for _ in columns]
+    for reading in readings:
+        if all(found):
+            break
+        targets: dict[Any, set[int]] = {}
+        for target, choices in enumerate(spellings):
+            for choice in choices:
+                targets.setdefault(reading(choice), set()).add(target)
+        found = [old or targets.get(reading(new), set()) for old, new in zip(found, columns, strict=True)]
+    return found
+
+
+def _spellings(label: Label) -> set[Any]:
+    components = {label.component, label.component.rpartition(".")[2]}
+    if not label.index:
+        return components | {component.strip("'") for component in components}
+    index = label.index if len(label.index) > 1 else label.index[0]
+    inside = ",".join(map(str, label.index))
+    return (
+        {index, label.name}
+        | {f"{component}[{inside}]" for component in components}
+        | {(component, *label.index) for component in components}
+    )
+
+
+def _exact(label: Any) -> Any:
+    return tuple(map(plain, label)) if isinstance(label, tuple) else plain(label)
+
+
+def _text(label: Any) -> str:
+    return str(_exact(label)).strip()
+
+
+def _loose(label: Any) -> tuple[Any, ...]:
+    """Ignore case, spaces, quotes, the kind of bracket, and the spelling of numbers and of midnight."""
+    text = re.sub(r"np\.\w+\(|[ T]00:00:00$", "", _text(label)).casefold()
+    words = re.split(r"[,()\[\]]", re.sub(r"[\s'\"\ufeff]", "", text))
+    return tuple(float(word) if re.fullmatch(r"-?\d+(\.\d*)?", word) else word for word in words if word)

@@ -1,0 +1,201 @@
+"""The one place where samples are checked against a problem."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from pyomo_ddr.errors import InputError
+from pyomo_ddr.oracles.oracle import check_feasible
+from pyomo_ddr.programme.batch import Array, Batch, Selection
+from pyomo_ddr.programme.programme import Programme
+from pyomo_ddr.validation.known import known_tables
+from pyomo_ddr.validation.matching import match_features
+from pyomo_ddr.validation.ordering import by_label, doubt_order, items_by_label
+from pyomo_ddr.validation.tables import Table, check_same_rows, check_table_size, read_table
+
+
+class Compiled(Protocol):
+    """What the checks need of a `Problem`."""
+
+    @property
+    def programme(self) -> Programme:
+        """The compiled block."""
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Checked training data: X of shape (N, p) or (N, d, q), Z of shape (N, d), and their programmes.
+
+    With new features `at`, the programmes in `batch` are those of its rows, and not those of X.
+    """
+
+    X: Array
+    Z: Array
+    batch: Batch
+    weight: Array | None
+    feature_names: tuple[str, ...] | None
+    at: Array | None = None
+
+    def take(self, positions: Selection) -> Samples:
+        """Select samples, each with its known parameters and its weight."""
+        weight = None if self.weight is None else self.weight[positions]
+        batch = self.batch.take(positions) if self.at is None else self.batch
+        return replace(self, X=self.X[positions], Z=self.Z[positions], batch=batch, weight=weight)
+
+
+def read_training(
+    problem: Compiled,
+    X: Any,
+    Z: Any,
+    *,
+    known: Any = None,
+    sample_weight: Any = None,
+    at: Any = None,
+    feasible: bool = False,
+) -> Samples:
+    """Check training data. If there are new features `at`, `known` describes their rows.
+
+    An infeasible sample is refused here if `feasible` is set, and otherwise by the oracle's first pass.
+    """
+    programme = programme_of(problem)
+    check_table_size(Z, "Z")  # before X is copied
+    features = read_table(X, "X")
+    if features.values.ndim == 1:
+        features = features.as_one_column()
+    shape, d = features.values.shape, len(programme.outputs)
+    if len(shape) not in (2, 3) or (len(shape) == 3 and shape[1] != d):
+        raise InputError(f"X has shape {shape}, and needs (N, features), or (N, {d}, features) if per item.")
+    features, outcomes = items_by_label(features, programme.outputs), _outcomes(programme, Z, "Z")
+    names = None if features.columns is None else tuple(map(str, features.columns))
+    if at is None:
+        batch, weight = _companions(programme, [features, outcomes], known, sample_weight)
+    else:
+        weight = _weights(sample_weight, [features, outcomes])
+        at, batch = read_new_samples(problem, at, known, feature_names=names, shape=shape[1:], name="at")
+    if feasible and not programme.shared_region:
+        check_feasible(batch)
+    return Samples(features.values, outcomes.values, batch, weight, names, at)
+
+
+def read_features(
+    problem: Compiled, X: Any, *, feature_names: Sequence[str] | None, shape: tuple[int, ...], name: str = "X"
+) -> Array:
+    """Check new features against those of training, where one sample had `shape`: (p,) or (d, q)."""
+    return _features(problem, X, feature_names, shape, name).values
+
+
+def read_new_samples(
+    problem: Compiled,
+    X: Any,
+    known: Any,
+    *,
+    feature_names: Sequence[str] | None,
+    shape: tuple[int, ...],
+    name: str = "X",
+) -> tuple[Array, Batch]:
+    """Check new features together with their known parameters."""
+    features = _features(problem, X, feature_names, shape, name)
+    return features.values, _companions(programme_of(problem), [features], known, None)[0]
+
+
+def read_aligned(
+    problem: Compiled,
+    outcomes: Mapping[str, Any],
+    *,
+    known: Any = None,
+    sample_weight: Any = None,
+    features: Any = None,
+    in_order: Collection[str] = (),
+) -> tuple[list[Array], Batch, Array | None]:
+    """Check several named tables of outcomes for the same samples; return them, the batch and the weights.
+
+    Of `features`, which may be anything that an estimator takes, only a frame's row labels are checked.
+    The tables named in `in_order` are known to follow the order of the problem's outputs.
+    """
+    programme = programme_of(problem)
+    tables = [_outcomes(programme, values, name) for name, values in outcomes.items()]
+    beside = (
+        [Table("X", np.broadcast_to(0.0, features.shape), None, features.index)]
+        if hasattr(features, "iloc") and features.ndim == 2
+        else []
+    )
+    batch, weight = _companions(programme, beside + tables, known, sample_weight)
+    for table in tables[1:]:
+        if table.name not in in_order:
+            doubt_order(table, tables[0])
+    return [table.values for table in tables], batch, weight
+
+
+def read_known(problem: Compiled, known: Any, size: int) -> Batch:
+    """Check the known parameters of `size` samples, and return their programmes."""
+    return _companions(programme_of(problem), [Table("the data", np.empty((size, 0)))], known, None)[0]
+
+
+def programme_of(problem: Any) -> Programme:
+    """Return a problem's programme, or refuse what is not a `Problem`."""
+    programme = getattr(problem, "programme", None)
+    if not isinstance(programme, Programme):
+        raise InputError(
+            f"Expected a Problem, not {type(problem).__name__}. Make one with Problem(model, "
+            "predicted=model.param)."
+        )
+    return programme
+
+
+def _features(
+    problem: Compiled, X: Any, names: Sequence[str] | None, shape: tuple[int, ...], name: str
+) -> Table:
+    table, shape = read_table(X, name), tuple(shape)
+    given = table.values.shape
+    if len(given) == 1 and len(shape) == 1:
+        is_row = shape != (1,) or _names_columns(table, names or ())
+        table = table.as_one_row() if is_row else table.as_one_column()
+    if names is not None and table.columns is not None and table.values.ndim == len(shape) + 1:
+        order = match_features(table.columns, names, name)
+        table = table._replace(values=table.values.take(order, axis=-1))
+    if table.values.shape[1:] != shape or not given:
+        needed = ", ".join(map(str, shape))
+        raise InputError(f"{name} has shape {given}, and needs (N, {needed}) as in training.")
+    return items_by_label(table, programme_of(problem).outputs)
+
+
+def _names_columns(vector: Table, names: Sequence[str]) -> bool:
+    return vector.rows is not None and len(vector.rows) == 1 and [str(vector.rows[0])] == list(names)
+
+
+def _outcomes(programme: Programme, Z: Any, name: str) -> Table:
+    return by_label(read_table(Z, name), programme.outputs)
+
+
+def _companions(
+    programme: Programme, tables: list[Table], known: Any, sample_weight: Any
+) -> tuple[Batch, Array | None]:
+    """Read the known parameters and the weights of the samples in `tables`."""
+    check_same_rows(tables)
+    size = len(tables[0].values)
+    parameters = known_tables(programme.known, known, size)
+    weight = _weights(sample_weight, [*tables, *parameters.values()])
+    return programme.batch({name: table.values for name, table in parameters.items()}, size), weight
+
+
+def _weights(sample_weight: Any, tables: list[Table]) -> Array | None:
+    """Check that the tables and the weights describe the same samples, and return the weights."""
+    check_same_rows(tables)
+    if sample_weight is None:
+        return None
+    table, size = read_table(sample_weight, "sample_weight"), len(tables[0].values)
+    weight = np.full(size, table.values) if table.values.ndim == 0 else table.values
+    if weight.shape != (size,):
+        raise InputError(f"sample_weight has shape {weight.shape}, and needs ({size},): one for each sample.")
+    if weight.min() < 0:
+        raise InputError(
+            f"sample_weight is negative in row {np.argmax(weight < 0)}. Use weights of at least 0."
+        )
+    if not weight.any():
+        raise InputError("Every sample_weight is zero. Give at least one sample a positive weight.")
+    check_same_rows([*tables, table._replace(values=weight)])
+    return weight

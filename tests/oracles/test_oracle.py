@@ -1,0 +1,199 @@
+"""The batched simplex, the HiGHS loop and the integrality proofs, each against the vertex reference."""
+
+import itertools
+
+import library
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+import reference
+
+import pyomo_ddr as ddr
+from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
+from pyomo_ddr.oracles import oracle as oracle_module
+from pyomo_ddr.oracles import recall, simplex
+from pyomo_ddr.oracles.highs import Highs
+from pyomo_ddr.oracles.oracle import Oracle
+from pyomo_ddr.oracles.simplex import Simplex
+from pyomo_ddr.oracles.unimodularity import provably_integral
+from pyomo_ddr.validation.samples import read_known
+
+
+@pytest.fixture(params=["simplex", "highs"])
+def engine(request, monkeypatch):
+    if request.param == "highs":
+        monkeypatch.setattr(oracle_module, "suits_simplex", lambda region: False)
+    return request.param
+
+
+def batch_of(example):
+    return read_known(ddr.Problem(*example.build()), example.known, len(example.Z))
+
+
+def grid_batch(grid, size, binary=False):
+    model = shortest_path_model(grid, binary=binary)
+    return read_known(ddr.Problem(model, predicted=model.cost), None, size)
+
+
+def rows_batch(matrix, rhs=1, domain=pyo.Binary):
+    m = pyo.ConcreteModel()
+    columns = range(len(matrix[0]))
+    m.z, m.y = pyo.Param(columns, mutable=True), pyo.Var(columns, domain=domain)
+    m.rows = pyo.ConstraintList()
+    for row in matrix:
+        if any(row):
+            m.rows.add(sum(float(a) * m.y[j] for j, a in enumerate(row) if a) <= rhs)
+    m.cost = pyo.Objective(expr=sum(m.z[j] * m.y[j] for j in columns))
+    return read_known(ddr.Problem(m, predicted=m.z), None, 1)
+
+
+@pytest.mark.parametrize("example", library.ALL, ids=str)
+def test_values_match_the_vertices(example, engine):
+    batch = batch_of(example)
+    values = batch.objective(Oracle(batch).decide(example.Z), example.Z)
+    np.testing.assert_allclose(values, reference.solve(example.arrays, example.Z)[1], atol=1e-9)
+
+
+@pytest.mark.parametrize("example", library.CONTINUOUS, ids=str)
+def test_multipliers_price_the_costs_and_close_the_gap(example, engine):
+    batch = batch_of(example)
+    oracle, cost = Oracle(batch), batch.cost(example.Z)
+    rows, reduced = oracle.duals(cost)
+    np.testing.assert_allclose(batch.A.transposed_times(rows) + reduced, cost, atol=1e-9)
+    dual_value = 0
+    for prices, lower, upper in (
+        (rows, batch.row_lower, batch.row_upper),
+        (reduced, batch.lower, batch.upper),
+    ):
+        dual_value += (prices * np.where(prices > 1e-10, lower, np.where(prices < -1e-10, upper, 0))).sum(
+            axis=1
+        )
+    np.testing.assert_allclose(dual_value, (cost * oracle.minimise(cost).y).sum(axis=1), atol=1e-8)
+
+
+def test_ties_break_alike_in_any_order_with_any_workers_and_either_engine(monkeypatch):
+    model = shortest_path_model(4)
+    problem = ddr.Problem(model, predicted=model.cost)
+    Z = np.random.default_rng(0).integers(1, 3, (60, 24))
+    expected, order = problem.solve(Z).y, np.random.default_rng(1).permutation(60)
+    np.testing.assert_array_equal(problem.solve(Z[order]).y, expected[order])
+    np.testing.assert_array_equal(problem.solve(Z, n_jobs=2).y, expected)
+    np.testing.assert_array_equal([problem.solve(z).y[0] for z in Z[:5]], expected[:5])
+    monkeypatch.setattr(oracle_module, "suits_simplex", lambda region: False)
+    np.testing.assert_array_equal(problem.solve(Z).y, expected)
+    np.testing.assert_array_equal(Oracle(grid_batch(4, 60), n_jobs=2).decide(Z.astype(float)), expected)
+
+
+def test_integer_ties_depend_on_no_other_sample():
+    batch = rows_batch([[3, 4, 5, 6, 2, 3]], rhs=9)
+    Z = -np.random.default_rng(0).integers(1, 3, (30, 6)).astype(float)
+    np.testing.assert_array_equal(Oracle(batch, n_jobs=2).decide(Z[::-1]), Oracle(batch).decide(Z)[::-1])
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_the_pessimistic_tie_is_the_worst_one(engine, binary):
+    batch, Z = grid_batch(3, 20, binary), make_shortest_path(20, random_state=0)[1]
+    worst = Oracle(batch).decide(np.ones_like(Z), against=Z)
+    np.testing.assert_array_equal(worst, Oracle(batch).decide(-Z))
+
+
+@pytest.mark.parametrize("example", library.CONTINUOUS, ids=str)
+def test_recalled_tableaux_give_the_best_vertex(example, monkeypatch):
+    monkeypatch.setattr(recall, "_MOST_TABLEAUX", 20)
+    batch, random = batch_of(example), np.random.default_rng(0)
+    oracle = Oracle(batch, recall=True)
+    for _ in range(10):
+        Z = example.Z * random.uniform(0.8, 1.2, example.Z.shape)
+        found = batch.objective(oracle.minimise(batch.cost(Z)).y, Z)
+        np.testing.assert_allclose(found, batch.objective(Oracle(batch).decide(Z), Z), rtol=1e-9, atol=1e-9)
+
+
+def test_recalled_costs_need_no_pivot(monkeypatch):
+    steps, step = [], simplex._step
+    monkeypatch.setattr(simplex, "_step", lambda *args, **kwargs: steps.append(1) or step(*args, **kwargs))
+    oracle, Z = Oracle(grid_batch(5, 30), recall=True), make_shortest_path(30, grid=5, random_state=0)[1]
+    first, taken = oracle.minimise(Z).y, len(steps)
+    np.testing.assert_array_equal(oracle.minimise(3 * Z[::-1]).y, first[::-1])
+    assert len(steps) == taken > 0
+
+
+def test_the_simplex_needs_no_help_on_ordinary_samples(monkeypatch):
+    calls, solve = [], Highs.solve
+    monkeypatch.setattr(Highs, "solve", lambda *args: calls.append(1) or solve(*args))
+    Oracle(grid_batch(5, 300)).decide(make_shortest_path(300, grid=5, random_state=0)[1])
+    # One call shows that the region is bounded, and one finds the first basis.
+    assert len(calls) == 2
+
+
+def test_what_the_simplex_gets_wrong_is_caught_and_solved_again(monkeypatch):
+    batch, Z = grid_batch(4, 30), make_shortest_path(30, grid=4, random_state=0)[1]
+    expected, start = Oracle(batch).decide(Z), Simplex._start
+
+    def corrupted(*args):
+        stack = start(*args)
+        stack.tableau[:, 0] += 0.25
+        return stack
+
+    monkeypatch.setattr(Simplex, "_start", corrupted)
+    np.testing.assert_array_equal(Oracle(batch).decide(Z), expected)
+
+
+def test_a_vertex_stays_optimal_within_its_radius():
+    batch, Z = grid_batch(4, 200), make_shortest_path(200, grid=4, random_state=0)[1]
+    oracle = Oracle(batch)
+    answer = oracle.minimise(Z)
+    assert (answer.radius > 0).all()
+    # The move that most favours the runner-up is along the difference of the two paths.
+    towards = answer.y - oracle.minimise(Z + 0.5 * answer.y).y
+    moved = Z + towards * (0.999 * answer.radius / np.maximum(oracle.distance(towards), 1))[:, None]
+    assert towards.any()
+    np.testing.assert_array_equal(oracle.minimise(moved).y, answer.y)
+
+
+def test_an_unbounded_sample_gives_a_ray_or_is_named(engine):
+    batch = rows_batch([[1, -1]], domain=pyo.NonNegativeReals)
+    oracle, Z = Oracle(batch), np.array([[1.0, 1.0], [-2.0, 1.0]])
+    answer = oracle.minimise(Z)
+    assert not oracle.bounded
+    assert answer.unbounded.tolist() == [False, True]
+    np.testing.assert_allclose(answer.y[1], [1, 1])
+    with pytest.raises(ddr.InputError, match="Sample 1 is unbounded"):
+        oracle.decide(Z)
+
+
+def test_rows_can_prove_a_region_bounded():
+    assert Oracle(rows_batch([[1, 2]], domain=pyo.NonNegativeReals)).bounded
+    assert Oracle(rows_batch([[1, 1], [-1, 0], [0, -1]], domain=pyo.Reals)).bounded
+    assert not Oracle(rows_batch([[1, 1], [-1, -1]], domain=pyo.Reals)).bounded
+
+
+@pytest.mark.parametrize(
+    ("matrix", "rhs", "integral"),
+    [
+        ([[1, 1, 1, 1]], 2, True),
+        ([[2, 2, 2, 2]], 4, True),
+        ([[1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 1, 0], [0, 1, 0, 1]], 1, True),
+        ([[1, 1, 1, 0, 0], [0, 1, 1, 1, 0], [0, 0, 1, 1, 1]], 1, True),
+        ([[1, 1, 1, 1]], 1.5, False),
+        ([[1, 2, 1, 1]], 2, False),
+        ([[1, 1, 0], [0, 1, 1], [1, 0, 1]], 1, False),
+    ],
+)
+def test_integral_rows_are_recognised(matrix, rhs, integral):
+    assert provably_integral(rows_batch(matrix, rhs)) == integral
+
+
+def test_the_binary_shortest_path_is_an_lp():
+    assert not Oracle(grid_batch(5, 1, binary=True)).integer
+
+
+def test_every_proof_of_integrality_agrees_with_the_determinants():
+    random, proved = np.random.default_rng(0), 0
+    for _ in range(150):
+        matrix = random.choice([-1, 0, 1], (4, 4), p=[0.2, 0.4, 0.4])
+        if provably_integral(rows_batch(matrix)):
+            proved += 1
+            for size in (2, 3, 4):
+                for rows, columns in itertools.product(itertools.combinations(range(4), size), repeat=2):
+                    assert abs(np.linalg.det(matrix[np.ix_(rows, columns)])) < 1.5
+    assert proved > 10
