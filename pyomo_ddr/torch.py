@@ -14,6 +14,8 @@ from pyomo_ddr.errors import InputError, MissingExtraError
 from pyomo_ddr.oracles.oracle import Oracle
 from pyomo_ddr.problem.problem import Problem
 from pyomo_ddr.programme.batch import Array, Batch, SampleMatrix, row_dot
+from pyomo_ddr.training.losses.base import ResidualLoss
+from pyomo_ddr.training.losses.registry import read_residual_loss
 from pyomo_ddr.validation.options import check_choice, check_count, check_number, check_option
 from pyomo_ddr.validation.samples import programme_of, read_aligned
 
@@ -45,10 +47,12 @@ class DDRLoss(torch.nn.Module):
         The share of the true outcomes in the blend, below 1.
     anchor : bool, default False
         Measure the valuation from the true decisions. With ``mu=-1`` this adds `lam` times the SPO+ loss.
-    loss : {"squared", "absolute", "huber", None}, default "squared"
+    loss : {"squared", "absolute", "huber", "pinball", None}, default "squared"
         The prediction loss, summed over the outputs. ``lam=1, mu=-1, anchor=True, loss=None`` is SPO+.
     delta : float, optional
         Where the Huber loss turns linear. Needed for that loss.
+    quantile : float, optional
+        The quantile that the pinball loss aims at; 0.5 if left out.
     reduction : {"mean", "sum", "none"}, default "mean"
         How the samples' values are combined.
     integers : {"exact", "relax"}, default "exact"
@@ -71,6 +75,8 @@ class DDRLoss(torch.nn.Module):
     >>> loss(network(torch.randn(32, 5)), torch.rand(32, 4)).backward()
     """
 
+    quantile: float | None = None  # missing from pickles of version 0.1
+
     def __init__(
         self,
         problem: Problem,
@@ -80,6 +86,7 @@ class DDRLoss(torch.nn.Module):
         *,
         loss: str | None = "squared",
         delta: float | None = None,
+        quantile: float | None = None,
         reduction: str = "mean",
         integers: str = "exact",
         cache_size: int | str = "auto",
@@ -88,7 +95,7 @@ class DDRLoss(torch.nn.Module):
         super().__init__()
         programme_of(problem)
         self.problem, self.lam, self.mu, self.anchor = problem, lam, mu, anchor
-        self.loss, self.delta, self.reduction = loss, delta, reduction
+        self.loss, self.delta, self.quantile, self.reduction = loss, delta, quantile, reduction
         self._check_options()
         self._decisions = _Decisions(
             problem,
@@ -124,7 +131,7 @@ class DDRLoss(torch.nn.Module):
         InputError
             If the data cannot be used, or a sample is infeasible, or unbounded at its blend.
         """
-        self._check_options()  # a schedule may have changed them
+        loss = self._check_options()  # a schedule may have changed them
         if not (isinstance(predicted, torch.Tensor) and predicted.is_floating_point()):
             kind = predicted.dtype if isinstance(predicted, torch.Tensor) else type(predicted).__name__
             raise InputError(
@@ -141,7 +148,7 @@ class DDRLoss(torch.nn.Module):
         target = Z.to(predicted) if isinstance(Z, torch.Tensor) else predicted.new_tensor(outcomes)
         if not predicted.shape == target.shape == outcomes.shape:
             predicted, target = predicted.reshape(outcomes.shape), target.reshape(outcomes.shape)
-        terms = [self._prediction_loss(predicted - target)] if self.loss or not self.lam else []
+        terms = [] if loss.is_zero and self.lam else [loss.value(predicted - target).sum(dim=1)]
         if self.lam:
             with self._decisions.one_blas_thread():
                 term, slope = self._decision_term(batch, outcomes, forecast, weight)
@@ -165,26 +172,17 @@ class DDRLoss(torch.nn.Module):
         names = ("lam", "mu", "anchor", "loss", "reduction")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
-    def _check_options(self) -> None:
+    def _check_options(self) -> ResidualLoss:
+        """Check the options, and return the prediction loss."""
         check_number("lam", self.lam, least=0)
-        for name in ("mu", "anchor", "loss"):
+        for name in ("mu", "anchor"):
             check_option(name, getattr(self, name))
         check_choice("reduction", self.reduction, ("mean", "sum", "none"))
-        if self.loss == "huber":
-            check_number("delta", self.delta, above=0)
-        elif self.delta is not None:
-            raise InputError("Only loss='huber' uses delta. Leave delta out, or choose that loss.")
-
-    def _prediction_loss(self, residuals: torch.Tensor) -> torch.Tensor:
-        if self.loss == "huber":
-            assert self.delta is not None
-            zeros = torch.zeros_like(residuals)
-            each = 2 * torch.nn.functional.huber_loss(residuals, zeros, reduction="none", delta=self.delta)
-        elif self.loss is None:
-            each = 0 * residuals
-        else:
-            each = residuals.square() if self.loss == "squared" else residuals.abs()
-        return each.sum(dim=1)
+        loss = read_residual_loss(vars(self))
+        for name, value in vars(loss).items():
+            if value == "auto":  # a batch is too small to set it from
+                check_number(name, getattr(self, name), above=0)
+        return loss
 
     def _decision_term(
         self, batch: Batch, Z: Array, forecast: Array, weight: Array | None

@@ -53,12 +53,14 @@ class DDRRegressor(DecisionEstimator):
         For ``"robust"``: how far the loss may rise above its least value.
     tau : float, optional
         For ``"jero_like"``: the valuation to reach, in the objective's units.
-    loss : {"squared", "absolute", "huber", None}, default "squared"
+    loss : {"squared", "absolute", "huber", "pinball", None}, default "squared"
         The prediction loss, summed over the outputs and averaged over the samples.
     l1, l2 : float, default 0
         The lasso and ridge penalties. Intercepts are not penalised.
     delta : float or "auto", default "auto"
         Where the Huber loss turns linear. ``"auto"`` takes it from the least-squares residuals.
+    quantile : float, optional
+        The quantile that the pinball loss aims at; 0.5 if left out.
     fit_intercept : bool, default True
         Whether to fit intercepts.
     integers : {"exact", "relax"}, default "exact"
@@ -116,6 +118,7 @@ class DDRRegressor(DecisionEstimator):
         l1: float = 0.0,
         l2: float = 0.0,
         delta: float | str = "auto",
+        quantile: float | None = None,
         fit_intercept: bool = True,
         integers: str = "exact",
         tol: float = 1e-8,
@@ -134,6 +137,7 @@ class DDRRegressor(DecisionEstimator):
         self.l1 = l1
         self.l2 = l2
         self.delta = delta
+        self.quantile = quantile
         self.fit_intercept = fit_intercept
         self.integers = integers
         self.tol = tol
@@ -204,7 +208,7 @@ class DDRRegressor(DecisionEstimator):
     def _trainer(self, samples: Samples, options: dict[str, Any]) -> tuple[str, Trainer, Fit | None]:
         """Return a digest of the training problem, its trainer, and a fit to start from."""
         settings = {
-            "loss": Loss(options["loss"], options["l1"], options["l2"], options["delta"]),
+            "loss": Loss.from_options(options),
             "fit_intercept": options["fit_intercept"],
             "relax": options["integers"] == "relax",
             "n_jobs": options["n_jobs"],
@@ -222,7 +226,7 @@ def linear_policy(
     problem: Problem, samples: Samples, trainer: Trainer, fit: Fit, *, anchor: bool, form: str = "ddr"
 ) -> Policy:
     """Return the policy of a fit, with the `rho` and `tau` of the equivalent forms where it has any."""
-    has_equivalents = not anchor and trainer.loss.kind is not None
+    has_equivalents = not anchor and not trainer.loss.residual.is_zero
     return Policy(
         problem,
         Linear(fit.coef, fit.intercept),

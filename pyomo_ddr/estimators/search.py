@@ -22,7 +22,17 @@ from pyomo_ddr.training.losses.penalised import Loss
 from pyomo_ddr.validation.options import check_form
 from pyomo_ddr.validation.samples import Samples, read_training
 
-_FIXED_OPTIONS = ("loss", "l1", "delta", "fit_intercept", "integers", "tol", "time_limit", "n_jobs")
+_FIXED_OPTIONS = (
+    "loss",
+    "l1",
+    "delta",
+    "quantile",
+    "fit_intercept",
+    "integers",
+    "tol",
+    "time_limit",
+    "n_jobs",
+)
 
 
 class DDRRegressorCV(DecisionEstimator):
@@ -52,9 +62,9 @@ class DDRRegressorCV(DecisionEstimator):
     l2 : float, list of float or "auto", default 0
         The ridge penalties to try; each repeats the search. ``"auto"`` tries 0 and two values from the
         features' variance, and suits features that are on one scale.
-    loss : {"squared", "absolute", "huber"}, default "squared"
+    loss : {"squared", "absolute", "huber", "pinball"}, default "squared"
         The prediction loss. Its minimiser takes the place of least squares.
-    l1, delta, fit_intercept, integers
+    l1, delta, quantile, fit_intercept, integers
         As for `DDRRegressor`. Held-out decisions are integer whatever `integers` is.
     tol : float, default 1e-8
         The relative gap of the last fit. The folds stop earlier, as they only rank the candidates.
@@ -108,6 +118,7 @@ class DDRRegressorCV(DecisionEstimator):
         loss: str = "squared",
         l1: float = 0.0,
         delta: float | str = "auto",
+        quantile: float | None = None,
         fit_intercept: bool = True,
         integers: str = "exact",
         tol: float = 1e-8,
@@ -123,6 +134,7 @@ class DDRRegressorCV(DecisionEstimator):
         self.loss = loss
         self.l1 = l1
         self.delta = delta
+        self.quantile = quantile
         self.fit_intercept = fit_intercept
         self.integers = integers
         self.tol = tol
@@ -186,7 +198,7 @@ def _study(samples: Samples, options: dict[str, Any]) -> Study:
     batch, relax, n_jobs = samples.batch, options["integers"] == "relax", options["n_jobs"]
     best = decide(batch, samples.Z, n_jobs=n_jobs)
     anchors = decide(batch, samples.Z, relax=True, n_jobs=n_jobs) if relax and batch.integer.any() else best
-    loss = Loss(options["loss"], options["l1"], 0.0, options["delta"])
+    loss = Loss.from_options(options)
     return Study(
         samples, best, anchors, loss, options["fit_intercept"], relax, options["tol"], options["time_limit"]
     )

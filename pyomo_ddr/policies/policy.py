@@ -13,7 +13,7 @@ from pyomo_ddr.policies.predictors import Linear, Predictor
 from pyomo_ddr.problem.decisions import Decisions
 from pyomo_ddr.problem.problem import Problem, decisions_at, problem_from
 from pyomo_ddr.programme.batch import Array
-from pyomo_ddr.validation.samples import read_features, read_new_samples
+from pyomo_ddr.validation.samples import Inputs, read_inputs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +28,8 @@ class Policy:
         The problem that is decided.
     feature_names : tuple of str or None
         The columns of the training frame, if it was one.
+    forecast_names : tuple of str or None
+        The forecasts whose mean the predictor corrects, if it was trained with ``forecast=``.
     form : str
         The form that was trained.
     objective : float or None
@@ -49,6 +51,7 @@ class Policy:
     predictor: Predictor
     _: KW_ONLY
     feature_names: tuple[str, ...] | None = None
+    forecast_names: tuple[str, ...] | None = None
     form: str = "ddr"
     objective: float | None = None
     lam: float | None = None
@@ -77,22 +80,26 @@ class Policy:
         """The intercepts, of shape (d,), or one number for per-item features."""
         return self._linear().intercept
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, *, forecast: Any = None) -> Array:
         """Predict the parameters.
 
         Parameters
         ----------
         X : array or frame of shape (N, p), or array of shape (N, d, q)
             Features as in training. A frame's columns are matched by name. A vector is one sample.
+        forecast : array or frame of shape (N, d), or a list or dict of them
+            The forecasts to correct, if training had any. If it had no features, `X` is None.
 
         Returns
         -------
         ndarray of shape (N, d)
             The predictions, in the order of `Problem.outputs`.
         """
-        return self.predictor.predict(read_features(self.problem, X, **self._features()))
+        return self._predict(self._read(X, forecast))
 
-    def decide(self, X: Any, known: Any = None, *, n_jobs: int | None = None) -> Decisions:
+    def decide(
+        self, X: Any, known: Any = None, *, forecast: Any = None, n_jobs: int | None = None
+    ) -> Decisions:
         """Predict the parameters, and solve the problem with them.
 
         Parameters
@@ -101,6 +108,8 @@ class Policy:
             Features, as for `predict`.
         known : dict, frame or array, optional
             N rows of values for each known Param, by its name; or one table of them all.
+        forecast : array or frame, or a list or dict of them
+            As for `predict`.
         n_jobs : int, optional
             The number of joblib workers.
 
@@ -109,8 +118,9 @@ class Policy:
         Decisions
             The decisions, and their objective values at the predictions. Integer variables are always whole.
         """
-        features, batch = read_new_samples(self.problem, X, known, **self._features())
-        return decisions_at(self.problem, batch, self.predictor.predict(features), X, n_jobs)
+        inputs = self._read(X, forecast)
+        batch = inputs.batch(self.problem, known)
+        return decisions_at(self.problem, batch, self._predict(inputs), forecast if X is None else X, n_jobs)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy, with its compiled problem, to one JSON file.
@@ -158,9 +168,14 @@ class Policy:
         lines = [repr(self.problem), *self.predictor.describe(self.feature_names, self.problem.outputs)]
         return "\n  ".join([heading, *lines])
 
-    def _features(self) -> dict[str, Any]:
+    def _read(self, X: Any, forecast: Any) -> Inputs:
         shape = self.predictor.sample_shape(len(self.problem.programme.outputs))
-        return {"feature_names": self.feature_names, "shape": shape}
+        names = {"feature_names": self.feature_names, "forecast_names": self.forecast_names}
+        return read_inputs(self.problem, X, forecast, shape=shape, **names)
+
+    def _predict(self, inputs: Inputs) -> Array:
+        predictions = self.predictor.predict(inputs.X)
+        return predictions if inputs.forecasts is None else inputs.forecasts.mean(axis=2) + predictions
 
     def _linear(self) -> Linear:
         if not isinstance(self.predictor, Linear):

@@ -125,7 +125,7 @@ def regret_bound(solved: Any, *, phi: float, psi: float, eta: float, t: float) -
     for met, assumption in (
         (form.name == "ddr" and not form.anchor, "form='ddr' without the anchor"),
         (solution.weights is not None, "the linear predictor that transform writes"),
-        (task.loss.kind == "absolute", "a loss with the triangle inequality: loss='absolute'"),
+        (task.loss.residual.is_norm, "a loss with the triangle inequality: loss='absolute'"),
         (form.level >= 1, "lam >= 1"),
         (form.mu >= -1, "-1 <= mu < 1"),
         (not (task.relax and task.batch.integer.any()), "the true decision set: integers='exact'"),

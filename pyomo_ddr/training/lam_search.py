@@ -17,6 +17,7 @@ from pyomo_ddr.errors import InputError, SolveError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.progress import progress_bar
 from pyomo_ddr.training.losses.penalised import Loss
+from pyomo_ddr.training.losses.zero import Zero
 from pyomo_ddr.training.strategy import Strategy, TrainingResult
 from pyomo_ddr.training.trainer import Fit, Trainer, deadline_after
 
@@ -113,8 +114,18 @@ class _Path:
         """The supremum of ``s v``, or NaN if it could not be certified."""
         old = self.trainer
         # A penalty opens directions that the data alone do not see, but only `at` can see those either.
-        options = {"fit_intercept": old.fit_intercept, "relax": old.relax, "at": old.at, "n_jobs": old.n_jobs}
-        free = Trainer(old.batch, old.X, old.Z, weight=old.share, loss=Loss(None), **options)  # type: ignore[arg-type]
+        free = Trainer(
+            old.batch,
+            old.X,
+            old.Z,
+            weight=old.share,
+            loss=Loss(Zero()),
+            fit_intercept=old.fit_intercept,
+            relax=old.relax,
+            at=old.at,
+            forecast=old.forecast,
+            n_jobs=old.n_jobs,
+        )
         outcome = Strategy(free.task(1.0, self.mu), self.tol, self.deadline, lambda: None).run(None)
         return {"optimal": -outcome.certificate.objective, "unbounded": np.inf}.get(outcome.status, np.nan)
 

@@ -12,7 +12,7 @@ from pyomo_ddr.programme.limits import MAX_DENSE_ORDER, check_size
 from pyomo_ddr.training.design import Basis, Design
 from pyomo_ddr.training.interior_point.blocks import Box
 from pyomo_ddr.training.interior_point.mehrotra import Quadratic, find_saddle
-from pyomo_ddr.training.losses.penalised import Loss, huber_width
+from pyomo_ddr.training.losses.penalised import Loss
 
 # A curvature this far below the largest counts as none.
 _FLAT = 1e-9
@@ -21,11 +21,19 @@ _FLAT = 1e-9
 class LossTerm:
     """``L`` at the weights ``origin + theta root'``: a quadratic in ``theta``, plus boxes for its kinks.
 
-    Measuring from the least-squares (or ridge) fit keeps small moves exact, however large Z is.
+    Measuring from the least-squares (or ridge) fit keeps small moves exact, however large Z is. With a
+    `forecast`, the weights predict a correction to it, whose target is 0. The origin is then 0 too.
     """
 
     def __init__(
-        self, X: Array, Z: Array, share: Array, loss: Loss, intercept: bool, at: Array | None
+        self,
+        X: Array,
+        Z: Array,
+        share: Array,
+        loss: Loss,
+        intercept: bool,
+        at: Array | None,
+        forecast: Array | None = None,
     ) -> None:
         route = "Reduce the features first, or train on batches with pyomo_ddr.torch.DDRLoss."
         check_size("The features' Gram matrix", X.shape[-1], MAX_DENSE_ORDER, unit="rows", route=route)
@@ -33,19 +41,19 @@ class LossTerm:
         self.whitened = Basis.of(X, share, intercept=intercept, l2=loss.l2)
         design = self.whitened.design(X, outputs)
         slopes = self.whitened.root[: self.width]
+        self.targets = Z if forecast is None else np.zeros(Z.shape)
         self._fit = np.zeros(design.shape)
         for _ in range(2):  # The second pass mends what imperfect whitening left.
             self._fit += (
-                design.adjoint(self.share * (Z - design.predict(self._fit)))
+                design.adjoint(self.share * (self.targets - design.predict(self._fit)))
                 - loss.l2 * (self._fit @ slopes.T) @ slopes
             )
         self.origin = self._fit @ self.whitened.root.T
-        self.residual = design.predict(self._fit) - Z
+        self.residual = design.predict(self._fit) - self.targets
         self.size = float(np.sqrt(share @ (Z**2).mean(axis=1))) or 1.0
         self.reach = self.size * outputs**0.5
-        if loss.kind == "huber" and loss.delta == "auto":
-            loss = replace(loss, delta=huber_width(self.residual, share, self.size))
-        self.loss = loss
+        errors = self.residual if forecast is None else forecast - Z
+        self.loss = replace(loss, residual=loss.residual.resolved(errors, share, self.size))
         self.full_rank = self.whitened.transform.shape[1] == self.width
 
         # Lasso, and features at which only the valuation looks, can use directions that X does not see.
@@ -65,14 +73,16 @@ class LossTerm:
         loss, slopes, coef = self.loss, self.root[: self.width], self.origin[:, : self.width]
         self.hessian, self.pull = 2 * loss.l2 * slopes.T @ slopes, -2 * loss.l2 * coef @ slopes
         self.boxes: list[Box] = []
-        if loss.kind == "squared":
+        if loss.residual.is_squared:
             self.hessian += 2 * self.design.gram(self.share)[0]
             self.pull -= 2 * self.design.adjoint(self.share * self.residual)
-        elif loss.kind == "absolute":
-            self.boxes.append(Box(self.design, self.residual, self.share))
-        elif loss.kind == "huber":
-            width = float(loss.delta)
-            self.boxes.append(Box(self.design, self.residual, 2 * width * self.share, width))
+        elif tails := loss.residual.tails():
+            # Unequal slopes are a symmetric kink plus a linear term.
+            kink = (tails.slope_above + tails.slope_below) / 2
+            tilt = (tails.slope_above - tails.slope_below) / 2
+            self.boxes.append(Box(self.design, self.residual, kink * self.share, tails.width))
+            if tilt:
+                self.pull -= self.design.adjoint(np.broadcast_to(tilt * self.share, self.residual.shape))
         if loss.l1 and self.width:
             self.boxes.append(Box(Design(slopes, len(coef)), coef.T, np.full((self.width, 1), loss.l1)))
         self._curvatures, self._axes = np.linalg.eigh(self.hessian)
@@ -85,19 +95,17 @@ class LossTerm:
         leverage = float(np.median(np.abs(transform).max(axis=0))) if transform.size else 0.0
         self.penalty_slopes = (loss.l1 * leverage, 2 * loss.l2 * leverage**2 * self.size)
         # Below this, L is lost in the rounding of its own terms.
-        self.floor = 1e-4 * self.at_origin + 1e-5 * self.slope * self.reach * (loss.kind != "squared")
+        self.floor = 1e-4 * self.at_origin + 1e-5 * self.slope * self.reach * (not loss.residual.is_squared)
 
     @property
     def slope(self) -> float:
         """The size of the loss's gradient for a residual as large as Z."""
-        if self.loss.kind == "huber":
-            return 2 * min(float(self.loss.delta), self.size)
-        return {"squared": 2 * self.size, "absolute": 1.0, None: 0.0}[self.loss.kind]
+        return self.loss.residual.gradient_size(self.size)
 
     @property
     def negligible(self) -> float:
         """The loss of predictions that are 0.1% off, for scale where the fit is exact."""
-        return float(self.loss.of(np.full(self.residual.shape[1], 1e-3 * self.size)).sum())
+        return float(self.loss.residual.value(np.full(self.residual.shape[1], 1e-3 * self.size)).sum())
 
     def origin_predictions(self, X: Array) -> Array:
         """Return the least-squares predictions at `X`."""
@@ -114,12 +122,12 @@ class LossTerm:
     def of(self, residual: Array, coef: Array) -> float:
         """Return L for the given residuals and penalised weights."""
         penalty = self.loss.l1 * np.abs(coef).sum() + self.loss.l2 * (coef**2).sum()
-        return float((self.share * self.loss.of(residual)).sum() + penalty)
+        return float((self.share * self.loss.residual.value(residual)).sum() + penalty)
 
     def change(self, theta: Array) -> float:
         """Return L at `theta` less L at the origin."""
         coef = self.weights(theta)[:, : self.width]
-        if self.loss.kind != "squared":
+        if not self.loss.residual.is_squared:
             return self.of(self.residual + self.design.predict(theta), coef) - self.at_origin
         lasso = self.loss.l1 * (np.abs(coef) - np.abs(self.origin[:, : self.width])).sum()
         return float(np.vdot(theta, theta @ self.hessian / 2 - self.pull) + lasso)

@@ -62,7 +62,9 @@ class Strategy:
         task = self.task
         self._begin(start)
         spent = 0.0
-        if task.lam and (self.loss_term.loss.kind is None or (start and start.method == "interior point")):
+        if task.lam and (
+            self.loss_term.loss.residual.is_zero or (start and start.method == "interior point")
+        ):
             spent = np.inf
         if not self._copies_pay(spent, 0.0):
             self._screen(may_switch=True)

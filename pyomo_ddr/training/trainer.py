@@ -57,7 +57,8 @@ class Fit:
 class Trainer:
     """One data set and one loss, with all the work that fits at different `lam` and `mu` can share.
 
-    With `at`, the valuation is taken at those features, and `batch` describes their samples.
+    With `at`, the valuation is taken at those features, and `batch` describes their samples. With a
+    `forecast`, the predictions are ``forecast + P w``, and the loss is measured on ``P w`` alone.
     """
 
     def __init__(
@@ -71,9 +72,11 @@ class Trainer:
         fit_intercept: bool = True,
         relax: bool = False,
         at: Array | None = None,
+        forecast: Array | None = None,
         n_jobs: int | None = None,
     ) -> None:
-        self.batch, self.X, self.Z, self.at = batch, X, Z, at
+        assert at is None or forecast is None
+        self.batch, self.X, self.Z, self.at, self.forecast = batch, X, Z, at, forecast
         self.fit_intercept, self.relax, self.n_jobs, self._loss = fit_intercept, relax, n_jobs, loss
         self.share = np.full(len(Z), 1 / len(Z)) if weight is None else weight / weight.sum()
         self.valuation_share = self.share if at is None else np.full(len(at), 1 / len(at))
@@ -91,7 +94,7 @@ class Trainer:
     @cached_property
     def loss_term(self) -> LossTerm:
         """The loss, in the solver's coordinates."""
-        return LossTerm(self.X, self.Z, self.share, self._loss, self.fit_intercept, self.at)
+        return LossTerm(self.X, self.Z, self.share, self._loss, self.fit_intercept, self.at, self.forecast)
 
     @cached_property
     def valuation(self) -> Valuation:
@@ -102,7 +105,8 @@ class Trainer:
             return Valuation(self.oracle, design, loss_term.origin_predictions(self.at), None, share)
         if not self.oracle.bounded:
             self.true_decisions  # noqa: B018  (refuses a sample that is unbounded at its own outcome)
-        return Valuation(self.oracle, loss_term.design, self.Z + loss_term.residual, self.Z, share)
+        origin = self.Z + loss_term.residual if self.forecast is None else self.forecast
+        return Valuation(self.oracle, loss_term.design, origin, self.Z, share)
 
     @property
     def loss(self) -> Loss:
@@ -154,8 +158,11 @@ class Trainer:
         return self._split((loss_term.root @ np.linalg.lstsq(features, predictions, rcond=None)[0]).T)
 
     def auto_lam(self, mu: float) -> float:
-        """Return ``L(w0) / v(w0)``; if v is negative or near 0, the size of its terms stands in for it."""
-        if self.loss.kind is None:
+        """Return ``L(w0) / v(w0)``; if v is negative or near 0, the size of its terms stands in for it.
+
+        With a forecast ``L(w0)`` is 0, so the loss of the forecast's own errors takes its place.
+        """
+        if self.loss.residual.is_zero:
             return 1.0
         valuation = self.valuation
         sweep = valuation.sweep(valuation.blend_at(self.baseline_theta, mu))
@@ -166,14 +173,19 @@ class Trainer:
         if not (gross_value and np.isfinite(value)) and self.at is None:
             gross_value = valuation.gross_value(self.true_decisions, self.Z)
         size = value if _NEAR_ZERO * gross_value < value < np.inf else gross_value
-        return self.least_loss / size if size else 0.0
+        loss = self.least_loss
+        if self.forecast is not None:
+            loss = self.loss_term.of(self.forecast - self.Z, np.zeros(0))
+        return loss / size if size else 0.0
 
     def evaluate(
         self, coef: Array, intercept: Array | float, lam: float, mu: float, anchor: bool = False
     ) -> Fit:
         """Return V, L and v at the given weights."""
         valuation, predictions = self.valuation, predict(self.X, coef, intercept)
-        loss = self.loss_term.of(predictions - self.Z, coef)
+        loss = self.loss_term.of(predictions - self.loss_term.targets, coef)
+        if self.forecast is not None:
+            predictions = self.forecast + predictions
         valued = predictions if self.at is None else predict(self.at, coef, intercept)
         sweep = valuation.sweep(valuation.blend(valued, mu))
         objective = loss + self.task(lam, mu, anchor).decision_term(sweep)

@@ -50,7 +50,7 @@ def convert(solved: Any, form: str, *, space: str = "auto") -> pyo.ConcreteModel
     check_choice("space", space, SPACES)
     record = record_of(solved)
     source = record.form
-    if source.anchor or source.optimistic or record.task.loss.kind is None:
+    if source.anchor or source.optimistic or record.task.loss.residual.is_zero:
         raise InputError(
             "The equivalences need a loss, no anchor and lam >= 0, so this model has no other form."
         )

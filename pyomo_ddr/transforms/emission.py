@@ -38,6 +38,7 @@ _SHARED_OPTIONS: MappingProxyType[str, Any] = MappingProxyType(
         "l1": 0.0,
         "l2": 0.0,
         "delta": "auto",
+        "quantile": None,
         "fit_intercept": True,
         "integers": "exact",
         "known": None,
@@ -63,6 +64,7 @@ def transform(
     l1: float = 0.0,
     l2: float = 0.0,
     delta: float | str = "auto",
+    quantile: float | None = None,
     fit_intercept: bool = True,
     integers: str = "exact",
     known: Any = None,
@@ -97,12 +99,14 @@ def transform(
         For ``"jero_like"`` and ``"jero"``: the target of the valuation. See `target_range`.
     at : array or frame
         For ``"sp"`` and ``"jero"``: the new features at which the decisions are valued.
-    loss : {"squared", "absolute", "huber", None}, optional
+    loss : {"squared", "absolute", "huber", "pinball", None}, optional
         The prediction loss. If left out it is ``"squared"``; ``"spo+"`` has none.
     l1, l2 : float, default 0
         The lasso and ridge penalties. Intercepts are not penalised.
     delta : float or "auto", default "auto"
         Where the Huber loss turns linear.
+    quantile : float, optional
+        The quantile that the pinball loss aims at; 0.5 if left out.
     fit_intercept : bool, default True
         If False, ``intercept`` is fixed at 0.
     integers : {"exact", "relax"}, default "exact"
@@ -146,8 +150,10 @@ def transform(
         given["anchor"] = True
     if not (isinstance(loss, str) and loss == "default"):
         given["loss"] = loss
-    if check_option("delta", delta) != "auto":
+    if not (isinstance(delta, str) and delta == "auto"):
         given["delta"] = delta
+    if quantile is not None:
+        given["quantile"] = quantile
     name, options = check_form(form, **given)
     if check_choice("space", space, SPACES) == "decisions" and LEVELS[name] == "lam":
         raise InputError(f"form={form!r} has no choice of space. Leave space out, or choose form='robust'.")
@@ -155,7 +161,13 @@ def transform(
         options = {"loss": None, "lam": 1.0, "mu": -1.0, "anchor": True}
 
     data = {"known": known, "sample_weight": sample_weight, "integers": integers}
-    predictor = {"loss": options.get("loss", "squared"), "l1": l1, "l2": l2, "delta": delta}
+    predictor = {
+        "loss": options.get("loss", "squared"),
+        "l1": l1,
+        "l2": l2,
+        "delta": delta,
+        "quantile": quantile,
+    }
     settings = {**data, **predictor, "fit_intercept": fit_intercept}
     task, trainer = prepare(block, X, Z, predicted, settings, at=at, needs_loss=LEVELS[name] != "lam")
     mu, anchor = options.get("mu", default_mu(name)), options.get("anchor", False)
@@ -186,6 +198,7 @@ def prepare(
         raise InputError(
             "rho and tau measure a distance by the loss, so loss=None will not do. Choose a loss."
         )
+    loss = Loss.from_options(given)
     problem = as_problem(block, predicted, given["known"])
     samples = read_training(problem, X, Z, known=given["known"], sample_weight=given["sample_weight"], at=at)
     task = TrainingData(
@@ -195,7 +208,7 @@ def prepare(
         samples.Z,
         samples.weight,
         relax=given["integers"] == "relax",
-        loss=Loss(given["loss"], given["l1"], given["l2"], given["delta"]),
+        loss=loss,
         fit_intercept=given["fit_intercept"],
         at=samples.at,
         feature_names=samples.feature_names,
@@ -237,7 +250,7 @@ def _choose_space(task: TrainingData, trainer: Trainer, form: FormSettings) -> s
         form.level, task.batch.sense, *target_range(trainer, form.mu)
     ):
         obstacle = "a target strictly inside target_range"
-    if task.loss.kind != "squared" or task.loss.l1:
+    if not task.loss.residual.is_squared or task.loss.l1:
         obstacle = "the squared loss without lasso"
     elif trainer.oracle.integer:
         obstacle = "a convex set of decisions, as with integers='relax'"

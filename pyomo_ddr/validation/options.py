@@ -14,9 +14,8 @@ import numpy as np
 from pyomo_ddr.errors import InputError
 
 FORMS = ("ddr", "robust", "jero_like", "rddr", "sp", "jero", "spo+")
-LOSSES = ("squared", "absolute", "huber", None)
 
-_LOSS_OPTIONS = ("loss", "l1", "l2", "delta")
+_LOSS_OPTIONS = ("loss", "l1", "l2", "delta", "quantile")
 #: The options that only some forms use, by form, and the one that a form cannot do without.
 FORM_OPTIONS = MappingProxyType(
     {
@@ -98,10 +97,8 @@ _CHECKS: MappingProxyType[str, Callable[[str, Any], Any]] = MappingProxyType(
         "mu": partial(check_number, below=1),
         "rho": partial(check_number, least=0),
         "tau": check_number,
-        "loss": partial(check_choice, choices=LOSSES),
         "l1": partial(check_number, least=0),
         "l2": partial(check_number, least=0),
-        "delta": partial(check_number, above=0, words=("auto",)),
         "integers": partial(check_choice, choices=("exact", "relax")),
         "tol": partial(check_number, above=0, below=1),
         "time_limit": _check_time_limit,
@@ -144,8 +141,6 @@ def check_form(form: Any, **given: Any) -> tuple[str, dict[str, Any]]:
             options[name] = check_number(name, value, words=("auto",))
         elif name in _CHECKS:
             options[name] = check_option(name, value)
-    if options.get("delta", "auto") != "auto" and options.get("loss") != "huber":
-        raise InputError("Only loss='huber' uses delta. Leave delta out, or choose that loss.")
     if options.get("loss", "squared") is None and (
         "lam" not in FORM_OPTIONS[form] or options.get("lam") == 0
     ):

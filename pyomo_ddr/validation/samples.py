@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from pyomo_ddr.errors import InputError
 from pyomo_ddr.oracles.oracle import check_feasible
 from pyomo_ddr.programme.batch import Array, Batch, Selection
 from pyomo_ddr.programme.programme import Programme
+from pyomo_ddr.validation.forecasts import read_forecasts
 from pyomo_ddr.validation.known import known_tables
 from pyomo_ddr.validation.matching import match_features
 from pyomo_ddr.validation.ordering import by_label, doubt_order, items_by_label
@@ -31,6 +32,7 @@ class Samples:
     """Checked training data: X of shape (N, p) or (N, d, q), Z of shape (N, d), and their programmes.
 
     With new features `at`, the programmes in `batch` are those of its rows, and not those of X.
+    `forecasts` has shape (N, d, K), for the K forecasts in `forecast_names`.
     """
 
     X: Array
@@ -39,12 +41,21 @@ class Samples:
     weight: Array | None
     feature_names: tuple[str, ...] | None
     at: Array | None = None
+    forecasts: Array | None = None
+    forecast_names: tuple[str, ...] | None = None
+
+    @property
+    def forecast(self) -> Array | None:
+        """The mean of the forecasts, which is what a correction is added to."""
+        return None if self.forecasts is None else self.forecasts.mean(axis=2)
 
     def take(self, positions: Selection) -> Samples:
         """Select samples, each with its known parameters and its weight."""
         weight = None if self.weight is None else self.weight[positions]
         batch = self.batch.take(positions) if self.at is None else self.batch
-        return replace(self, X=self.X[positions], Z=self.Z[positions], batch=batch, weight=weight)
+        forecasts = None if self.forecasts is None else self.forecasts[positions]
+        X, Z = self.X[positions], self.Z[positions]
+        return replace(self, X=X, Z=Z, batch=batch, weight=weight, forecasts=forecasts)
 
 
 def read_training(
@@ -55,30 +66,84 @@ def read_training(
     known: Any = None,
     sample_weight: Any = None,
     at: Any = None,
+    forecast: Any = None,
     feasible: bool = False,
 ) -> Samples:
     """Check training data. If there are new features `at`, `known` describes their rows.
 
     An infeasible sample is refused here if `feasible` is set, and otherwise by the oracle's first pass.
+    With a `forecast`, `X` may be None, which is read as no columns.
     """
     programme = programme_of(problem)
     check_table_size(Z, "Z")  # before X is copied
-    features = read_table(X, "X")
+    outcomes = _outcomes(programme, Z, "Z") if X is None and forecast is not None else None
+    features = read_table(X, "X") if outcomes is None else _no_features(outcomes)
     if features.values.ndim == 1:
         features = features.as_one_column()
     shape, d = features.values.shape, len(programme.outputs)
     if len(shape) not in (2, 3) or (len(shape) == 3 and shape[1] != d):
         raise InputError(f"X has shape {shape}, and needs (N, features), or (N, {d}, features) if per item.")
-    features, outcomes = items_by_label(features, programme.outputs), _outcomes(programme, Z, "Z")
+    features, outcomes = items_by_label(features, programme.outputs), outcomes or _outcomes(programme, Z, "Z")
+    forecasts = {} if forecast is None else read_forecasts(forecast, programme.outputs)
+    for table in forecasts.values():
+        check_same_rows([outcomes, table])
+        doubt_order(table, outcomes)
+    if forecasts and at is not None:
+        raise InputError("forecast= cannot be used with at=, whose rows have no forecast. Leave one out.")
     names = None if features.columns is None else tuple(map(str, features.columns))
     if at is None:
-        batch, weight = _companions(programme, [features, outcomes], known, sample_weight)
+        batch, weight = _companions(
+            programme, [features, outcomes, *forecasts.values()], known, sample_weight
+        )
     else:
         weight = _weights(sample_weight, [features, outcomes])
         at, batch = read_new_samples(problem, at, known, feature_names=names, shape=shape[1:], name="at")
     if feasible and not programme.shared_region:
         check_feasible(batch)
-    return Samples(features.values, outcomes.values, batch, weight, names, at)
+    stacked = _stack(forecasts.values())
+    return Samples(
+        features.values, outcomes.values, batch, weight, names, at, stacked, tuple(forecasts) or None
+    )
+
+
+class Inputs(NamedTuple):
+    """Checked inputs of a trained predictor: features, forecasts of shape (N, d, K), and their tables."""
+
+    X: Array
+    forecasts: Array | None
+    tables: list[Table]
+
+    def batch(self, problem: Compiled, known: Any) -> Batch:
+        """Check the samples' known parameters, and return their programmes."""
+        return _companions(programme_of(problem), self.tables, known, None)[0]
+
+
+def read_inputs(
+    problem: Compiled,
+    X: Any,
+    forecast: Any,
+    *,
+    feature_names: Sequence[str] | None,
+    shape: tuple[int, ...],
+    forecast_names: Sequence[str] | None,
+) -> Inputs:
+    """Check new features and forecasts against those of training, where one sample's features had `shape`."""
+    if forecast_names is None:
+        if forecast is not None:
+            raise InputError("Training had no forecast. Leave forecast= out, or train with one.")
+        features = _features(problem, X, feature_names, shape, "X")
+        return Inputs(features.values, None, [features])
+    if forecast is None:
+        raise InputError("Training corrected a forecast, so one is needed now too. Pass forecast=.")
+    forecasts = list(read_forecasts(forecast, programme_of(problem).outputs, forecast_names).values())
+    if X is not None and tuple(shape) == (0,) and np.shape(X)[-1:] != (0,):
+        raise InputError("Training had no features. Pass None as X, and the forecast as forecast=.")
+    has_features = X is not None or tuple(shape) != (0,)
+    features = (
+        _features(problem, X, feature_names, shape, "X") if has_features else _no_features(forecasts[0])
+    )
+    check_same_rows([features, *forecasts])
+    return Inputs(features.values, _stack(forecasts), [features, *forecasts])
 
 
 def read_features(
@@ -161,6 +226,14 @@ def _features(
         needed = ", ".join(map(str, shape))
         raise InputError(f"{name} has shape {given}, and needs (N, {needed}) as in training.")
     return items_by_label(table, programme_of(problem).outputs)
+
+
+def _no_features(beside: Table) -> Table:
+    return Table(beside.name, np.zeros((len(beside.values), 0)), None, beside.rows)
+
+
+def _stack(forecasts: Collection[Table]) -> Array | None:
+    return np.stack([table.values for table in forecasts], axis=2) if forecasts else None
 
 
 def _names_columns(vector: Table, names: Sequence[str]) -> bool:

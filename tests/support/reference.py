@@ -185,7 +185,7 @@ def _shares(sample_weight, size):
 
 def evaluate(
     arrays, X, Z, coef, intercept, *, lam, mu, anchor=False, loss="squared", l1=0.0, l2=0.0, delta=1.0,
-    sample_weight=None, at=None, true_decisions=None,
+    sample_weight=None, at=None, true_decisions=None, quantile=0.5,
 ):  # fmt: skip
     """Return V, L and v at the given weights. With `at`, `arrays` describes the rows of `at`."""
     Z, coef = np.asarray(Z, dtype=float), np.asarray(coef, dtype=float)
@@ -196,6 +196,7 @@ def evaluate(
         "squared": miss**2,
         "absolute": miss,
         "huber": np.where(miss <= delta, miss**2, 2 * delta * miss - delta**2),
+        "pinball": np.where(predictions < Z, quantile, 1 - quantile) * miss,
         None: 0 * miss,
     }
     loss_value = share @ terms[loss].sum(axis=1) + l1 * abs(coef).sum() + l2 * (coef**2).sum()
@@ -256,7 +257,7 @@ class _Programme:
 
 def fit(
     arrays, X, Z, *, lam, mu, anchor=False, loss="squared", l1=0.0, l2=0.0, delta=1.0, fit_intercept=True,
-    sample_weight=None, at=None, nonnegative=False, true_decisions=None,
+    sample_weight=None, at=None, nonnegative=False, true_decisions=None, quantile=0.5,
 ):  # fmt: skip
     """Minimise V. Where features are collinear, the weights are those of least norm."""
     X, Z = np.asarray(X, dtype=float), np.asarray(Z, dtype=float)
@@ -279,7 +280,7 @@ def fit(
         w=count,
         optimum=len(counted),
         size=slopes if l1 else 0,
-        excess=N * d if loss in ("absolute", "huber") else 0,
+        excess=N * d if loss in ("absolute", "huber", "pinball") else 0,
         core=N * d if loss == "huber" else 0,
     )
     penalised = np.eye(count)[:slopes]
@@ -287,6 +288,10 @@ def fit(
     if loss == "squared":
         qp.curvature["w"] += 2 * flat.T @ (flat_share[:, None] * flat)
         qp.cost["w"] -= 2 * flat.T @ (flat_share * targets)
+    elif loss == "pinball":
+        qp.cost["excess"] += flat_share
+        for slope in (1 - quantile, -quantile):
+            qp.at_most(slope * targets, w=slope * flat, excess=-sp.eye(N * d))
     elif loss is not None:
         qp.cost["excess"] += flat_share * (2 * delta if loss == "huber" else 1)
         core = -sp.eye(N * d, qp.sizes["core"])
@@ -325,5 +330,5 @@ def fit(
     coef, intercept = (w[:slopes], intercept[0]) if X.ndim == 3 else (w[:slopes].reshape(d, -1), intercept)
     return evaluate(
         arrays, X, Z, coef, intercept, lam=lam, mu=mu, anchor=anchor, loss=loss, l1=l1, l2=l2, delta=delta,
-        sample_weight=sample_weight, at=at, true_decisions=true_decisions,
+        sample_weight=sample_weight, at=at, true_decisions=true_decisions, quantile=quantile,
     )  # fmt: skip

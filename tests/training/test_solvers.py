@@ -35,14 +35,14 @@ LOSSES = {
 def trainer_of(example, X=None, loss="squared", **options):
     X = example.X if X is None else X
     samples = read_training(ddr.Problem(*example.build()), X, example.Z, known=example.known)
-    return Trainer(samples.batch, samples.X, samples.Z, loss=Loss(loss, **options))
+    return Trainer(samples.batch, samples.X, samples.Z, loss=Loss.from_options({"loss": loss, **options}))
 
 
 def grid_trainer(grid, N, p=3, **options):
     model = shortest_path_model(grid)
     X, Z, _ = make_shortest_path(N, p, grid=grid, random_state=0)
     samples = read_training(ddr.Problem(model, predicted=model.cost), X, Z)
-    return Trainer(samples.batch, X, Z, loss=Loss(**options))
+    return Trainer(samples.batch, X, Z, loss=Loss.from_options(options))
 
 
 def use_only(method, monkeypatch):
@@ -78,7 +78,7 @@ def test_each_method_takes_each_loss_with_the_anchor(loss, per_item, method, mon
     assert fit.objective == pytest.approx(expected.objective, rel=1e-7, abs=1e-7)
 
 
-@pytest.mark.parametrize("options", [{}, {"l1": 0.1}, {"kind": "huber"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"l1": 0.1}, {"loss": "huber"}], ids=str)
 def test_newtons_system_in_cuts_and_in_weights_give_one_answer(options, monkeypatch):
     use_only("screening", monkeypatch)
     in_cuts, in_weights, values = newton._in_cut_space, newton._in_weight_space, []
@@ -146,7 +146,7 @@ def test_lasso_gives_exact_zeros():
 @pytest.mark.parametrize("loss", ["absolute", "huber"])
 def test_unbounded_training_is_told_from_bounded(loss):
     # Raising an arc's prediction by 1 gains lam * (1 - mu) times its flow, and costs the loss's slope.
-    trainer = grid_trainer(2, 20, kind=loss, **({"delta": 0.5} if loss == "huber" else {}))
+    trainer = grid_trainer(2, 20, loss=loss, **({"delta": 0.5} if loss == "huber" else {}))
     assert trainer.fit(1.99, 0.0).status == "optimal"
     with pytest.raises(ddr.InputError, match="training problem is unbounded"):
         trainer.fit(2.01, 0.0)
@@ -164,7 +164,7 @@ def test_the_searches_meet_their_limits(loss):
 
 
 def test_a_radius_beyond_every_bounded_lam_is_met_on_a_ray():
-    trainer = grid_trainer(2, 20, kind="absolute")
+    trainer = grid_trainer(2, 20, loss="absolute")
     fit = lam_search.fit_radius(trainer, 100.0, 0.0)
     assert fit.status == "optimal"
     assert fit.loss - trainer.least_loss == pytest.approx(100.0)

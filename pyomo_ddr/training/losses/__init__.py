@@ -1,1 +1,1 @@
-"""The prediction losses."""
+"""The prediction losses: one class in each file, all listed in `registry`."""

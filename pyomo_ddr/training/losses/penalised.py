@@ -1,43 +1,35 @@
-"""What the prediction loss is made of."""
+"""The whole prediction loss: a loss on residuals, and the penalties on the weights."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
+from pyomo_ddr.training.losses.base import ResidualLoss
+from pyomo_ddr.training.losses.registry import read_residual_loss
+from pyomo_ddr.training.losses.squared import Squared
+from pyomo_ddr.validation.options import check_option
 
-from pyomo_ddr.programme.batch import Array
-
-# Huber's constant for 95% efficiency, over the median absolute value of a standard normal.
-_HUBER_WIDTH = 1.35 / 0.6745
+_SQUARED = Squared()
 
 
 @dataclass(frozen=True)
 class Loss:
-    """The loss on residuals (squared, absolute, huber or None), and the penalties on the weights."""
+    """``L(w) = mean_n sum_j residual(r_nj) + l1 |W|_1 + l2 |W|_2^2``."""
 
-    kind: str | None = "squared"
+    residual: ResidualLoss = _SQUARED
     l1: float = 0.0
     l2: float = 0.0
-    delta: float | str = "auto"
 
-    def of(self, residuals: Array) -> Array:
-        """Return the loss of each residual."""
-        size = np.abs(residuals)
-        if self.kind == "huber":
-            inner = np.minimum(size, float(self.delta))
-            return np.asarray(inner * (2 * size - inner))
-        return size**2 if self.kind == "squared" else size * (self.kind == "absolute")
+    @classmethod
+    def from_options(cls, options: Mapping[str, Any]) -> Loss:
+        """Read ``loss``, its own options, ``l1`` and ``l2`` from a user's options, and ignore the rest."""
+        l1, l2 = (check_option(name, options.get(name, 0.0)) for name in ("l1", "l2"))
+        return cls(read_residual_loss(options), l1, l2)
 
-
-def huber_width(residuals: Array, share: Array, fallback: float) -> float:
-    """Return 1.35 robust standard deviations of `residuals`, whose rows weigh `share`."""
-    sizes = np.abs(residuals).ravel()
-    order = np.argsort(sizes)
-    mass = np.cumsum(np.repeat(share, residuals.shape[1])[order])
-    median = sizes[order[np.searchsorted(mass, 0.5 * mass[-1] * (1 - 1e-12))]]
-    # Where most residuals are zero but for rounding, the median says nothing about their scale.
-    for spread in (median, share @ np.abs(residuals).mean(axis=1)):
-        if spread > 1e-9 * fallback:
-            return _HUBER_WIDTH * float(spread)
-    return fallback
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "kind" in state:  # pickled by version 0.1
+            residual = read_residual_loss({"loss": state["kind"], "delta": state["delta"]})
+            state = {"residual": residual, "l1": state["l1"], "l2": state["l2"]}
+        vars(self).update(state)

@@ -59,7 +59,7 @@ def check_emitted_size(task: TrainingData) -> None:
     batch, (samples, outputs), features = task.batch, task.Z.shape, task.X.shape[-1] + 1
     copies = batch.size * (len(batch.A.rows) + len(batch.M.rows) + sum(batch.A.shape) + batch.A.shape[1])
     predictions = (samples + (0 if task.at is None else batch.size)) * outputs * features
-    gram = (task.loss.kind == "squared") * (1 if task.X.ndim == 3 else outputs) * features**2 // 2
+    gram = task.loss.residual.is_squared * (1 if task.X.ndim == 3 else outputs) * features**2 // 2
     terms = copies + max(predictions + gram, batch.size * len(batch.M.rows) * features)
     route = "DDRRegressor trains on the same data without writing a Pyomo model."
     check_size("The emitted model", terms, MAX_EMITTED_TERMS, unit="terms", route=route)

@@ -57,7 +57,7 @@ def write_search_box(record: Record, trainer: Trainer) -> None:
     The box is twice as wide as that requires.
     """
     task, batch = record.task, record.task.batch
-    if task.loss.kind != "squared" or not trainer.unique or record.linear is None:
+    if not task.loss.residual.is_squared or not trainer.unique or record.linear is None:
         return
     largest, relaxed = np.zeros((batch.size, task.Z.shape[1])), Oracle(batch, relax=True)
     for j, sign in product(range(largest.shape[1]), (1, -1)):

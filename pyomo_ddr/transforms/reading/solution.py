@@ -156,7 +156,7 @@ def _evaluate(solution: Solution, trainer: Trainer) -> None:
     elif solution.lam is not None:
         solution.objective = solution.loss - solution.lam * record.task.batch.sense * solution.valuation
 
-    if form.anchor or form.optimistic or record.task.loss.kind is None:
+    if form.anchor or form.optimistic or record.task.loss.residual.is_zero:
         return
     if record.loss is not None and (edits or not record.task.linear):
         if record.touches(edits, record.objective, record.row) or not record.objective.active:

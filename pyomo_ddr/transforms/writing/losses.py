@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.training.losses.base import LinearTails
 from pyomo_ddr.training.trainer import Trainer
 from pyomo_ddr.transforms.data import TrainingData
 from pyomo_ddr.transforms.writing.components import (
@@ -67,11 +68,11 @@ def write_loss(
 ) -> LossParts:
     """Add the Expression ``loss``, with the variables and rows that it needs."""
     loss, parts, terms = trainer.loss, LossParts(), []
-    if loss.kind == "squared":
+    if loss.residual.is_squared:
         terms += _squared_error(model, task, trainer.share, weights, intercepts, parts)
-    elif loss.kind is not None:
-        parts.delta = float(loss.delta) if loss.kind == "huber" else 0.0
-        terms += _split_errors(model, task, trainer.share, predictions, parts, huber=loss.kind == "huber")
+    elif tails := loss.residual.tails():
+        parts.delta = tails.width
+        terms += _split_errors(model, task, trainer.share, predictions, parts, tails)
     if loss.l2:
         terms += [loss.l2 * weight**2 for row in weights for weight in row]
     if loss.l1:
@@ -128,16 +129,15 @@ def _split_errors(
     share: Array,
     predictions: list[Column],
     parts: LossParts,
-    *,
-    huber: bool,
+    tails: LinearTails,
 ) -> list[Any]:
     model.error_above = pyo.Var(model.samples, model.outputs, dense=False)
     model.error_below = pyo.Var(model.samples, model.outputs, dense=False)
-    if huber:
+    if tails.width:
         model.error_inlier = pyo.Var(model.samples, model.outputs, dense=False)
     model.error_split = pyo.Constraint(model.samples, model.outputs)
 
-    minus, slope, terms = np.array([-1.0]), 2 * parts.delta if huber else 1.0, []
+    minus, terms = np.array([-1.0]), []
     for j, output in enumerate(task.output_indices()):
         places = keys(len(share), output)
         above, below = (
@@ -147,8 +147,8 @@ def _split_errors(
         parts.above.append(above)
         parts.below.append(below)
         left = [predictions[j], monomials(minus, above), below]
-        terms += monomials(slope * share, above) + monomials(slope * share, below)
-        if huber:
+        terms += monomials(tails.slope_above * share, above) + monomials(tails.slope_below * share, below)
+        if tails.width:
             inlier = put_variables(model.error_inlier, places)
             parts.inlier.append(inlier)
             left.append(monomials(minus, inlier))
