@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_ddr.oracles.oracle import Oracle
 from pyomo_ddr.programme.batch import Array, Batch, by_rows, row_dot
+from pyomo_ddr.training.blend import blend
 from pyomo_ddr.training.design import Design
 from pyomo_ddr.training.interior_point.copies import StandardForm
 
@@ -55,7 +56,7 @@ class Valuation:
         """Return ``mu z + (1 - mu) f``."""
         if self.Z is None:
             return predictions
-        return by_rows(lambda f, z: z + (1 - mu) * (f - z), predictions, self.Z)
+        return by_rows(lambda z, f: blend(z, f, mu), self.Z, predictions)
 
     def blend_at(self, theta: Array, mu: float) -> Array:
         """Return the blend at the weights `theta`."""
