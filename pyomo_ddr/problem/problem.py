@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from pyomo_ddr.extraction.compiler import extract
@@ -9,8 +10,10 @@ from pyomo_ddr.oracles.oracle import check_feasible, decide
 from pyomo_ddr.problem.decisions import Decisions
 from pyomo_ddr.programme.batch import Array, Batch
 from pyomo_ddr.programme.programme import Programme
+from pyomo_ddr.programme.settings import SolverSettings
 from pyomo_ddr.validation.options import check_option
 from pyomo_ddr.validation.samples import read_aligned
+from pyomo_ddr.validation.solver_settings import read_solver_settings
 
 
 class Problem:
@@ -28,6 +31,14 @@ class Problem:
         each Param's index order, Param after Param.
     known : Param or list of Param, optional
         Mutable Params whose values are given for each sample. They may stand anywhere in the model.
+    solver : str or Pyomo solver, default "highs"
+        Who solves the samples' programmes.
+    solver_options : dict, optional
+        That solver's own options.
+    mip_gap : float, default 0
+        The relative gap at which the solve of a mixed-integer sample may stop.
+    time_limit : float, optional
+        The seconds that the solve of one sample may take.
 
     Raises
     ------
@@ -46,8 +57,19 @@ class Problem:
     array([3., 2.])
     """
 
-    def __init__(self, block: Any, predicted: Any, known: Any = ()) -> None:
-        self._programme = extract(block, predicted, known)
+    def __init__(
+        self,
+        block: Any,
+        predicted: Any,
+        known: Any = (),
+        *,
+        solver: Any = "highs",
+        solver_options: dict[str, Any] | None = None,
+        mip_gap: float = 0,
+        time_limit: float | None = None,
+    ) -> None:
+        settings = read_solver_settings(solver, solver_options, mip_gap, time_limit)
+        self._programme = replace(extract(block, predicted, known), settings=settings)
         constants = self._programme.constant_batch()
         if self._programme.shared_region:
             check_feasible(constants)
@@ -123,6 +145,11 @@ def problem_from(programme: Programme) -> Problem:
     problem = Problem.__new__(Problem)
     problem._programme = programme
     return problem
+
+
+def with_settings(problem: Problem, settings: SolverSettings) -> Problem:
+    """Return the same problem, to be solved with other settings."""
+    return problem_from(replace(problem.programme, settings=settings))
 
 
 def decisions_at(problem: Problem, batch: Batch, Z: Array, given: Any, n_jobs: int | None) -> Decisions:

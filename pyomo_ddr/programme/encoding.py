@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.programme.labels import Label, Parameter
 from pyomo_ddr.programme.programme import PARTS, Programme
+from pyomo_ddr.programme.saved_settings import decode_settings, encode_settings
 from pyomo_ddr.programme.tape import OPERATIONS, Entries, Step
 
 _NOT_FINITE = ("inf", "-inf", "nan")
@@ -39,6 +40,7 @@ def encode_programme(programme: Programme) -> dict[str, Any]:
         "tape": [
             ("number", encode_floats(step[1])) if step[0] == "number" else step for step in programme.tape
         ],
+        "settings": encode_settings(programme.settings),
     }
 
 
@@ -70,6 +72,7 @@ def decode_programme(data: Any) -> Programme:
         patterns=patterns,
         parts={name: _decode_entries(data["parts"][name], sizes[name], len(tape)) for name in PARTS},
         tape=tape,
+        settings=decode_settings(data.get("settings")),
     )
     programme.constant_batch()
     return programme
