@@ -206,8 +206,9 @@ def make_scorer(
     Returns
     -------
     callable
-        ``scorer(estimator, X, Z, known=None, sample_weight=None)``, for ``scoring=``. Higher is better. With
-        scikit-learn's metadata routing enabled, it asks for ``known`` and ``sample_weight``.
+        ``scorer(estimator, X, Z, known=None, sample_weight=None, forecast=None)``, for ``scoring=``. Higher
+        is better. A ``forecast`` is passed on to the estimator's ``predict``, and `X` may then be None. With
+        scikit-learn's metadata routing enabled, it asks for ``known``, ``sample_weight`` and ``forecast``.
     """
     programme_of(problem)
     flags = check_flag("normalize", normalize), check_option("pessimistic", pessimistic)
@@ -221,11 +222,26 @@ class _Scorer:
     pessimistic: bool
     n_jobs: int | None
 
-    def __call__(self, estimator: Any, X: Any, Z: Any, known: Any = None, sample_weight: Any = None) -> float:
-        tables = {"Z": Z, "the prediction": estimator.predict(X)}
+    def __call__(
+        self,
+        estimator: Any,
+        X: Any,
+        Z: Any,
+        known: Any = None,
+        sample_weight: Any = None,
+        forecast: Any = None,
+    ) -> float:
+        prediction = estimator.predict(X) if forecast is None else estimator.predict(X, forecast=forecast)
+        tables = {"Z": Z, "the prediction": prediction}
         ours = ["the prediction"] if predicts_in_order(estimator) else []
         (true, predicted), batch, weight = read_aligned(
-            self.problem, tables, known=known, sample_weight=sample_weight, features=X, in_order=ours
+            self.problem,
+            tables,
+            known=known,
+            sample_weight=sample_weight,
+            features=X,
+            forecast=forecast,
+            in_order=ours,
         )
         (regrets,), best = _regrets(batch, true, [predicted], self.pessimistic, self.n_jobs)
         if self.normalize:
@@ -237,7 +253,7 @@ class _Scorer:
         from sklearn.utils.metadata_routing import MetadataRequest
 
         request = MetadataRequest(owner="make_scorer")
-        for name in ("known", "sample_weight"):
+        for name in ("known", "sample_weight", "forecast"):
             request.score.add_request(param=name, alias=True)
         return request
 

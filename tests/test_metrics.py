@@ -1,10 +1,15 @@
 import cases
 import library
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 import reference
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import BaseEstimator
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import KFold, cross_val_score
 
 import pyomo_ddr as ddr
 from pyomo_ddr import metrics
@@ -91,10 +96,6 @@ def test_a_large_constant_hides_no_regret():
 
 
 def test_the_scorer_gets_each_folds_known_values_for_any_regressor():
-    import sklearn
-    from sklearn.linear_model import Ridge
-    from sklearn.model_selection import KFold, cross_val_score
-
     example = library.known_rhs
     problem, X, Z, need = ddr.Problem(*example.build()), example.X, example.Z, example.known["need"]
     folds = KFold(3, shuffle=True, random_state=0)
@@ -110,3 +111,24 @@ def test_the_scorer_gets_each_folds_known_values_for_any_regressor():
     ]
     assert min(expected) < 0
     assert_allclose(scores, expected)
+
+
+class Shifted(BaseEstimator):
+    """Adds a fixed amount to the second route's forecast."""
+
+    def fit(self, X, y):
+        return self
+
+    def predict(self, X, forecast):
+        return np.asarray(forecast) + np.array([0, 1.5])
+
+
+def test_the_scorer_passes_a_forecast_on_to_predict():
+    scorer = metrics.make_scorer(ROUTES, normalize=False)
+    assert scorer(Shifted(), None, TRUE, forecast=THEIRS) == pytest.approx(-3 / 5)
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = {"scoring": scorer, "params": {"forecast": THEIRS}}
+        scores = cross_val_score(Shifted(), np.empty((5, 0)), TRUE, cv=5, **routed)
+    assert_array_equal(scores, [0, -3, 0, 0, 0])
+    with pytest.raises(ddr.InputError, match="row labels of forecast and Z differ"):
+        scorer(Shifted(), None, pd.DataFrame(TRUE), forecast=pd.DataFrame(THEIRS)[::-1])

@@ -174,11 +174,13 @@ def read_aligned(
     known: Any = None,
     sample_weight: Any = None,
     features: Any = None,
+    forecast: Any = None,
     in_order: Collection[str] = (),
 ) -> tuple[list[Array], Batch, Array | None]:
     """Check several named tables of outcomes for the same samples; return them, the batch and the weights.
 
     Of `features`, which may be anything that an estimator takes, only a frame's row labels are checked.
+    A `forecast` that the outcomes were predicted from is checked to describe the same samples.
     The tables named in `in_order` are known to follow the order of the problem's outputs.
     """
     programme = programme_of(problem)
@@ -188,6 +190,8 @@ def read_aligned(
         if hasattr(features, "iloc") and features.ndim == 2
         else []
     )
+    if forecast is not None:
+        beside += read_forecasts(forecast, programme.outputs).values()
     batch, weight = _companions(programme, beside + tables, known, sample_weight)
     for table in tables[1:]:
         if table.name not in in_order:
