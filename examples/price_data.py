@@ -1,10 +1,12 @@
-"""Turn two public files of electricity prices into forecasting tasks, each split in time order."""
+"""Turn public files of electricity prices into forecasting tasks, each split in time order."""
 
 import argparse
 import warnings
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from timed_table import DataError, read_days
 
 PJM_SOURCE = """\
@@ -13,6 +15,13 @@ battery_storage/storage_data.csv in https://github.com/locuslab/e2e-model-learni
 ICON_SOURCE = """\
 Irish prices from the ICON challenge of Simonis, O'Sullivan, Mehta, Hurley and De Cauwer (CSPLib problem
 59), as kept in https://github.com/JayMan91/aaai_predit_then_optimize (MIT)"""
+PUBLISHED_SOURCE = """\
+Day-ahead prices with the benchmark forecasts of Lago, Marcjasz, De Schutter and Weron (Apache-2.0):
+forecasts/Forecasts_*_DNN_LEAR_ensembles.csv in https://github.com/jeslago/epftoolbox"""
+PUBLISHED_FORECASTS = [
+    *(f"DNN {name}" for name in (1, 2, 3, 4, "Ensemble")),
+    *(f"LEAR {name}" for name in (56, 84, 1092, 1456, "Ensemble")),
+]
 PJM_COLUMNS = ["da_price", "load_forecast", "temp_dca"]
 ICON_FEATURES = [
     "HolidayFlag",
@@ -39,15 +48,35 @@ class Task:
     feature_names: list
 
 
-def read_battery(path):
-    """Ten features for each day, and its 24 prices. The first 80% of the days are for training."""
-    days, hourly = read_days(path, PJM_COLUMNS, periods=24)
+class Published(NamedTuple):
+    """The real prices, and each forecast of them by its name. A frame's rows are days, its columns hours."""
+
+    prices: pd.DataFrame
+    forecasts: dict[str, pd.DataFrame]
+
+
+def read_hourly(path, columns):
+    """Return the dates, and for each column an array of shape (days, 24) with its short gaps filled."""
+    days, hourly = read_days(path, columns, periods=24)
     _check_length(days)
     for end in (0, -1):
         if np.isnan(hourly[end, end]).all():
             warnings.warn(f"{days.pop(end)} is cut short, and is left out", stacklevel=2)
             hourly = np.delete(hourly, end, axis=0)
-    price, load, temperature = (_filled(hourly[..., j], name, days) for j, name in enumerate(PJM_COLUMNS))
+    return days, [_filled(hourly[..., j], name, days) for j, name in enumerate(columns)]
+
+
+def read_published(path):
+    """The real prices and the ten published forecasts of one market, from a .csv or .csv.gz file."""
+    days, tables = read_hourly(path, ["Real price", *PUBLISHED_FORECASTS])
+    index, hours = pd.DatetimeIndex(days, name="day"), pd.RangeIndex(24, name="hour")
+    prices, *forecasts = (pd.DataFrame(table, index, hours) for table in tables)
+    return Published(prices, dict(zip(PUBLISHED_FORECASTS, forecasts, strict=True)))
+
+
+def read_battery(path):
+    """Ten features for each day, and its 24 prices. The first 80% of the days are for training."""
+    days, (price, load, temperature) = read_hourly(path, PJM_COLUMNS)
     yesterday, days = price[:-1], days[1:]
     season = 2 * np.pi * np.array([day.timetuple().tm_yday for day in days]) / 365
     features = {

@@ -2,9 +2,11 @@
 
 import codecs
 import csv
+import gzip
 import re
 import unicodedata
 import warnings
+import zlib
 from collections import defaultdict
 from contextlib import suppress
 from datetime import datetime, timedelta
@@ -58,7 +60,12 @@ def _text(path):
         raw = path.read_bytes()
     except OSError as error:
         raise DataError(f"it cannot be opened ({error.strerror})") from None
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    if raw.startswith(b"\x1f\x8b"):
+        try:
+            raw = gzip.decompress(raw)
+        except (OSError, EOFError, zlib.error):
+            raise DataError("it is a gzip file that is damaged or cut short; fetch it again") from None
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise DataError("it is a workbook or an archive; save it as CSV")
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -93,6 +100,8 @@ def _header(lines, columns):
         for delimiter in ",;\t| "
     ]
     number, delimiter, names = max(candidates, key=lambda found: sum(_plain(c) in found[2] for c in columns))
+    if "datetime" not in names and not names[0]:
+        names[0] = "datetime"  # pandas writes its index first, without a name
     for column in columns:
         if names.count(_plain(column)) != 1:
             raise DataError(f"the header must name the column '{column}' once; needed: {', '.join(columns)}")

@@ -1,5 +1,6 @@
 """The examples that are scripts, and the reader of their files."""
 
+import gzip
 import re
 import runpy
 import sys
@@ -110,6 +111,18 @@ def test_a_last_day_that_is_cut_short_is_left_out(saved):
     with pytest.warns(UserWarning, match="2021-03-15 is cut short"):
         task = price_data.read_battery(saved(without("2021-03-15 2")))
     assert str(task.test_days[-1]) == "2021-03-14"
+
+
+def test_published_forecasts_become_frames_of_days_by_hours(saved):
+    names = ["Real price", *price_data.PUBLISHED_FORECASTS]
+    values = np.random.default_rng(0).normal(40, 30, (12 * 24, len(names))).round(2)
+    lines = [",".join(map(str, [START + timedelta(hours=hour), *row])) for hour, row in enumerate(values)]
+    packed = gzip.compress("\n".join([",".join(["", *names]), *lines]).encode())
+    prices, forecasts = price_data.read_published(saved(packed))
+    assert prices.loc["2021-03-05", 2] == values[26, 0]
+    assert_allclose(forecasts["LEAR 56"], values[:, names.index("LEAR 56")].reshape(12, 24))
+    with pytest.raises(DataError, match="cut short"):
+        price_data.read_published(saved(packed[:-20]))
 
 
 REFUSED = {
