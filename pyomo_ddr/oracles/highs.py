@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -80,6 +81,10 @@ class InfeasibleError(Exception):
     """The loaded sample has no feasible point."""
 
 
+class OutOfTimeError(SolveError):
+    """Time ran out on a sample before any feasible point of it was known."""
+
+
 @dataclass(frozen=True)
 class Point:
     """An optimal point with its multipliers, or an improving ray."""
@@ -87,6 +92,7 @@ class Point:
     x: Array
     reduced: Array | None = None
     unbounded: bool = False
+    gap: float = 0.0
 
 
 class Highs:
@@ -112,13 +118,28 @@ class Highs:
 
     @borrowed_scheduler()
     def solve(
-        self, sample: int, cost: Array, tie_breaks: Sequence[Callable[[], Array]] = (), basis: Any = None
+        self,
+        sample: int,
+        cost: Array,
+        tie_breaks: Sequence[Callable[[], Array]] = (),
+        basis: Any = None,
+        start: Array | None = None,
+        deadline: float = np.inf,
     ) -> Point:
         """Minimise `cost`, whose largest entry is near 1, then each of `tie_breaks` among the optima."""
         self._load(sample)
         if basis is not None:
             self.model.setBasis(basis)
-        status = self._run(cost)
+        self._deadline = deadline
+        status = self._run(cost, start) if time.monotonic() < deadline else None
+        if status in (None, _Status.kTimeLimit):
+            info = self.model.getInfo()
+            if status is not None and self.is_integer and info.primal_solution_status == 2:
+                x = self._checked(sample, np.array(self.model.getSolution().col_value))
+                return Point(x, gap=max(0.0, cost @ x - info.mip_dual_bound / _COST_SCALE))
+            if start is None:
+                raise OutOfTimeError(f"Time ran out before sample {sample} had a decision. Allow more time.")
+            return Point(start, gap=np.inf)
         if status != _Status.kOptimal:
             return self._diagnose(sample, cost, status)
         solution = self.model.getSolution()
@@ -175,11 +196,17 @@ class Highs:
             for row in self._rows.tolist():
                 self.model.changeRowBounds(row, lower[width + row], upper[width + row])
 
-    def _run(self, cost: Array) -> Any:
+    def _run(self, cost: Array, start: Array | None = None) -> Any:
         self.model.changeColsCost(len(cost), self._columns, cost * _COST_SCALE)
         if self.is_integer:
             # The last sample's solution would be taken as a start, and would decide ties.
             self.model.clearSolver()
+            if start is not None:
+                solution = highspy.HighsSolution()
+                solution.col_value = start
+                self.model.setSolution(solution)
+        spent = 0.0 if self.is_integer else self.model.getRunTime()
+        self.model.setOptionValue("time_limit", spent + max(self._deadline - time.monotonic(), 0.0))
         self.model.run()
         if self._ctrl_c.pressed:
             raise KeyboardInterrupt

@@ -15,7 +15,8 @@ import numpy as np
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.oracles.boundedness import provably_bounded
-from pyomo_ddr.oracles.highs import Highs, InfeasibleError
+from pyomo_ddr.oracles.feasibility import violations
+from pyomo_ddr.oracles.highs import Highs, InfeasibleError, OutOfTimeError
 from pyomo_ddr.oracles.interrupt import CtrlC
 from pyomo_ddr.oracles.recall import Recall
 from pyomo_ddr.oracles.region import Region, power_of_two
@@ -24,6 +25,8 @@ from pyomo_ddr.oracles.ties import tie_breaking_cost
 from pyomo_ddr.oracles.unimodularity import provably_integral
 from pyomo_ddr.programme.batch import Array, Batch
 from pyomo_ddr.progress import progress_bar
+
+__all__ = ["Answer", "Oracle", "OutOfTimeError", "check_feasible", "decide"]
 
 _SECONDS_WORTH_THREADS = 0.25
 _KEPT_BASIS_BYTES = 50_000_000
@@ -39,11 +42,13 @@ class Answer:
     """Optimal vertices `y`, or improving rays in the rows marked `unbounded`.
 
     A vertex stays optimal while its cost moves by no more than `radius`, as `Oracle.distance` measures it.
+    `gap` is how far each row's cost may lie above the optimum: 0 when exact, and perhaps infinite.
     """
 
     y: Array
     unbounded: Array
     radius: Array
+    gap: Array
     reduced: Array | None = None
 
 
@@ -53,11 +58,15 @@ class Oracle:
     Small LPs pivot together in NumPy. Large LPs, MILPs and whatever fails a check there go to HiGHS.
     `n_jobs` threads share the samples; for None, all cores do once the work is long enough to pay. `recall`
     speeds up a stream of small calls, if every batch that the oracle is bound to has the same region.
+
+    Solvers stop at `deadline`, a reading of `time.monotonic`. A sample then gets its best known point, with
+    its gap, or raises `OutOfTimeError` if it has none. Small LPs are too quick to be stopped.
     """
 
     batch: Batch
     region: Region
     integer: bool
+    deadline: float = np.inf
     _simplex: Simplex | None
 
     def __init__(
@@ -106,15 +115,25 @@ class Oracle:
         """Whether the region is proved to be bounded."""
         return provably_bounded(self.region)
 
-    def minimise(self, cost: Array, samples: Array | None = None) -> Answer:
-        """Find an optimal vertex, or a ray, for each row of `cost`; row i belongs to ``samples[i]``."""
-        return self._solve(cost, samples)
+    def minimise(self, cost: Array, samples: Array | None = None, *, start: Array | None = None) -> Answer:
+        """Find an optimal vertex, or a ray, for each row of `cost`; row i belongs to ``samples[i]``.
+
+        `start` holds a known point for each row. Rows of it that are infeasible, or NaN, are ignored.
+        """
+        return self._solve(cost, samples, start=start)
 
     def distance(self, change: Array) -> Array:
         """Measure changes of cost in the norm of `Answer.radius`."""
         return np.asarray(np.linalg.norm(change * self.region.column_scale, axis=1))
 
-    def decide(self, Z: Array, samples: Array | None = None, against: Array | None = None) -> Array:
+    def decide(
+        self,
+        Z: Array,
+        samples: Array | None = None,
+        against: Array | None = None,
+        *,
+        start: Array | None = None,
+    ) -> Array:
         """Return optimal decisions at `Z`, breaking ties for the worst under `against`, then canonically."""
         batch = self.batch if samples is None else self.batch.take(samples)
         tie_breaks: list[_TieBreak] = []
@@ -124,7 +143,7 @@ class Oracle:
         if not self.integer:
             # A MILP is solved from cold, which already makes its answer depend on nothing but the sample.
             tie_breaks.append(lambda rows: np.repeat(self._canonical_cost, len(rows), axis=0))
-        answer = self._solve(batch.cost(Z), samples, tie_breaks)
+        answer = self._solve(batch.cost(Z), samples, tie_breaks, start=start)
         self._refuse_unbounded(answer, samples)
         return answer.y
 
@@ -140,13 +159,19 @@ class Oracle:
         return rows * region.row_scale, columns / region.column_scale
 
     def minimise_leniently(
-        self, cost: Array, samples: Array | None = None, *, flat: float | None = None, duals: bool = False
+        self,
+        cost: Array,
+        samples: Array | None = None,
+        *,
+        flat: float | None = None,
+        duals: bool = False,
+        start: Array | None = None,
     ) -> Answer:
         """Minimise, but take a ray as level if its slope is above ``-flat``.
 
         Trained weights often leave a sample just on the edge of being unbounded, where rounding decides.
         """
-        answer = self._solve(cost, samples, duals=duals)
+        answer = self._solve(cost, samples, duals=duals, start=start)
         if not answer.unbounded.any():
             return answer
         scale = self.region.column_scale
@@ -161,28 +186,40 @@ class Oracle:
             cost[rows] -= (slope[rows] / (rays[rows] ** 2).sum(axis=1))[:, None] * rays[rows] / scale
             again = self._solve(cost[rows], rows if samples is None else samples[rows], duals=duals)
             answer.y[rows], answer.unbounded[rows] = again.y, again.unbounded
+            answer.gap[rows] = again.gap
             if answer.reduced is not None:
                 answer.reduced[rows] = again.reduced
         return answer
 
     def _solve(
-        self, cost: Array, samples: Array | None, tie_breaks: Sequence[_TieBreak] = (), *, duals: bool = False
+        self,
+        cost: Array,
+        samples: Array | None,
+        tie_breaks: Sequence[_TieBreak] = (),
+        *,
+        duals: bool = False,
+        start: Array | None = None,
     ) -> Answer:
         count, region = len(cost), self.region
         reduced = np.zeros((count, region.lower.shape[1])) if duals else None
-        answer = Answer(np.zeros(cost.shape), np.zeros(count, dtype=bool), np.zeros(count), reduced)
+        answer = Answer(
+            np.zeros(cost.shape), np.zeros(count, dtype=bool), np.zeros(count), np.zeros(count), reduced
+        )
         if not cost.size:
             return answer
         if not np.isfinite(cost).all():
             row = int(np.flatnonzero(~np.isfinite(cost).all(axis=1))[0])
             raise InputError(f"The costs of sample {self._name(row, samples)} overflow. Use smaller units.")
         places = np.arange(count) if samples is None else np.asarray(samples)
+        if start is not None:
+            usable = violations(self.batch.take(places), start, integrality=not self.relax).feasible
+            start = np.where(usable[:, None], start / region.column_scale, np.nan)
         if self._simplex is None and suits_simplex(region):
             self._simplex = self._find_root(cost, int(places[0]))
         chunk = _HIGHS_CHUNK if self._simplex is None else self._simplex.chunk
         chunks = [np.arange(start, min(start + chunk, count)) for start in range(0, count, chunk)]
         with self._ctrl_c.deferred() if self.integer else nullcontext():
-            self._share_out(partial(self._solve_chunk, cost, places, tie_breaks, answer), chunks)
+            self._share_out(partial(self._solve_chunk, cost, places, tie_breaks, start, answer), chunks)
         return answer
 
     def _share_out(self, work: Callable[[Array], int], chunks: list[Array]) -> None:
@@ -204,7 +241,13 @@ class Oracle:
                 bar.update(count)
 
     def _solve_chunk(
-        self, cost: Array, places: Array, tie_breaks: Sequence[_TieBreak], answer: Answer, rows: Array
+        self,
+        cost: Array,
+        places: Array,
+        tie_breaks: Sequence[_TieBreak],
+        start: Array | None,
+        answer: Answer,
+        rows: Array,
     ) -> int:
         region = self.region.take(places[rows])
         scaled, size = self._scaled(cost[rows])
@@ -219,7 +262,9 @@ class Oracle:
             answer.radius[rows] = np.where(found.solved, found.radius, 0.0) * size
         for i in left:
             ties = [partial(_one_row, tie, rows[i]) for tie in tie_breaks]
-            point = self._by_highs(int(places[rows[i]]), scaled[i], ties)
+            known = None if start is None or np.isnan(start[rows[i], 0]) else start[rows[i]]
+            point = self._by_highs(int(places[rows[i]]), scaled[i], ties, known)
+            answer.gap[rows[i]] = point.gap * size[i]
             x[i], answer.unbounded[rows[i]] = point.x, point.unbounded
             reduced[i] = 0.0 if point.reduced is None else point.reduced
         rays = answer.unbounded[rows, None]
@@ -229,12 +274,19 @@ class Oracle:
             answer.reduced[rows] = reduced * size[:, None]
         return len(rows)
 
-    def _by_highs(self, sample: int, cost: Array, tie_breaks: Sequence[Callable[[], Array]] = ()) -> Any:
+    def _by_highs(
+        self,
+        sample: int,
+        cost: Array,
+        tie_breaks: Sequence[Callable[[], Array]] = (),
+        start: Array | None = None,
+    ) -> Any:
         if not hasattr(self._threads, "highs"):
             self._threads.highs = Highs(self.region, self._ctrl_c)
         highs: Highs = self._threads.highs
         try:
-            point = highs.solve(sample, cost, tie_breaks, self._bases.get(sample))
+            deadline = np.inf if suits_simplex(self.region) else self.deadline
+            point = highs.solve(sample, cost, tie_breaks, self._bases.get(sample), start, deadline)
         except InfeasibleError:
             who = "The model" if self.batch.shared_region else f"Sample {sample + self._first}"
             where = "" if self.batch.shared_region else ", and that sample's known parameters"
@@ -242,7 +294,7 @@ class Oracle:
                 f"{who} is infeasible. Check the constraints, bounds and domains{where}."
             ) from None
         has_room = len(self._bases) * self.region.lower.shape[1] < _KEPT_BASIS_BYTES
-        if has_room and not (self.integer or point.unbounded or suits_simplex(self.region)):
+        if has_room and not (self.integer or point.unbounded or point.gap or suits_simplex(self.region)):
             self._bases[sample] = highs.model.getBasis()
         return point
 

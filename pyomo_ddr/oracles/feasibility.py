@@ -1,0 +1,151 @@
+"""Whether decisions hold in the user's own rows, bounds and units.
+
+A row may be missed by a small share of its continuous terms, as they stand at the point. Integer terms are
+exact once rounded, and earn no allowance but that of floating-point addition. So in ``x <= M b`` or
+``x + M b <= M``, the size of ``M`` excuses nothing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_ddr.programme.batch import Array, Batch, SampleMatrix, Selection, take_rows
+
+#: The share of its continuous terms by which a row may be missed: a hundred times what we ask of solvers.
+FEASIBILITY_TOLERANCE = 1e-7
+#: The error of adding up a row's terms in double precision, relative to their sizes.
+ADDITION_ERROR = 4 * float(np.finfo(float).eps)
+#: A value that should be 0 may hold this share of the decision's largest value, left by cancellation.
+_CANCELLATION_ERROR = 1e-12
+
+
+@dataclass(frozen=True)
+class Violations:
+    """The worst violation of each decision.
+
+    `amount` is in the units of the row or the variable, and `ratio` is that amount over what is allowed
+    there. `place` numbers the variables first, then the rows.
+    """
+
+    amount: Array
+    ratio: Array
+    place: Array
+
+    @property
+    def feasible(self) -> Array:
+        """Which decisions break nothing by more than is allowed."""
+        return np.asarray(self.ratio <= 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """``row_lower <= A y <= row_upper`` and ``lower <= y <= upper``, with ``y[integer]`` whole.
+
+    As in a `Batch`, each bound has one row for each sample, or one row for all.
+    """
+
+    A: SampleMatrix
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+    integer: Array
+
+    @classmethod
+    def of(cls, batch: Batch, *, integrality: bool = True) -> Constraints:
+        """Return a batch's constraints, or without `integrality` those of its LP relaxation."""
+        integer = batch.integer & integrality
+        return cls(batch.A, batch.row_lower, batch.row_upper, batch.lower, batch.upper, integer)
+
+    @classmethod
+    def from_arrays(
+        cls, A: Any, row_lower: Array, row_upper: Array, lower: Array, upper: Array, integer: Array
+    ) -> Constraints:
+        """Return one programme's constraints, from a sparse or dense matrix and vectors."""
+        entries = sp.coo_matrix(A, dtype=float, copy=True)
+        entries.sum_duplicates()
+        matrix = SampleMatrix(entries.shape, entries.row, entries.col, entries.data[None])
+        bounds = [np.asarray(bound, dtype=float)[None] for bound in (row_lower, row_upper, lower, upper)]
+        return cls(matrix, bounds[0], bounds[1], bounds[2], bounds[3], np.asarray(integer, dtype=bool))
+
+    @property
+    def shared(self) -> bool:
+        """Whether all samples have the same constraints."""
+        bounds = (self.row_lower, self.row_upper, self.lower, self.upper)
+        return self.A.shared and all(len(bound) == 1 for bound in bounds)
+
+    def take(self, samples: Selection) -> Constraints:
+        """Select samples."""
+        if self.shared:
+            return self
+        names = ("row_lower", "row_upper", "lower", "upper")
+        bounds = {name: take_rows(getattr(self, name), samples) for name in names}
+        return replace(self, A=self.A.take(samples), **bounds)
+
+    def rounded(self, Y: Array) -> Array:
+        """Return decisions with their integer variables rounded."""
+        return np.where(self.integer, np.round(Y) + 0.0, Y)
+
+    def violations(self, Y: Array, tolerance: float = FEASIBILITY_TOLERANCE) -> Violations:
+        """Find the worst violation of each row of `Y`, whose integers are rounded before the rows are read.
+
+        A value that is not finite counts as an infinite violation.
+        """
+        is_finite = np.isfinite(Y)
+        given = np.where(is_finite, Y, 0.0)
+        Y = self.rounded(given)
+        sizes = np.abs(Y) * ~self.integer
+        noise = _CANCELLATION_ERROR * sizes.max(axis=1, initial=0.0, keepdims=True)
+
+        of_bounds = np.maximum(np.maximum(self.lower - Y, Y - self.upper), np.abs(given - Y))
+        of_bounds[~is_finite] = np.inf
+        bound_allowance = tolerance * (sizes + self.variable_floor) + noise * ~self.integer
+
+        activity = self.A.times(Y)
+        of_rows = np.maximum(self.row_lower - activity, activity - self.row_upper)
+        row_allowance = tolerance * (self._absolute.times(sizes) + self.row_floor)
+        row_allowance += ADDITION_ERROR * self._absolute.times(np.abs(Y)) + noise * self._least_coefficient
+
+        amounts = np.maximum(np.hstack([of_bounds, of_rows]), 0.0)
+        ratios = amounts / np.hstack([bound_allowance, row_allowance])
+        place, each = ratios.argmax(axis=1), np.arange(len(Y))
+        return Violations(amounts[each, place], ratios[each, place], place)
+
+    @cached_property
+    def variable_floor(self) -> Array:
+        """The size that a variable near 0 counts as: 1, or less if its bounds show smaller units."""
+        reach = np.maximum(np.abs(self.lower), np.abs(self.upper))
+        return np.where((reach > 0) & ~self.integer, np.minimum(reach, 1.0), 1.0)
+
+    @cached_property
+    def row_floor(self) -> Array:
+        """The size that a row's terms count as when all are near 0: that of the least, and at most 1."""
+        terms = self._absolute.data * self.variable_floor[:, self.A.columns]
+        return np.minimum(self._least_in_rows(terms), 1.0)
+
+    @cached_property
+    def _absolute(self) -> SampleMatrix:
+        return replace(self.A, data=np.abs(self.A.data))
+
+    @cached_property
+    def _least_coefficient(self) -> Array:
+        """Each row's smallest coefficient of a continuous variable, or 0 if it has none."""
+        least = self._least_in_rows(self._absolute.data * ~self.integer[self.A.columns])
+        return np.where(np.isfinite(least), least, 0.0)
+
+    def _least_in_rows(self, entries: Array) -> Array:
+        least = np.full((self.A.shape[0], len(entries)), np.inf)
+        np.minimum.at(least, self.A.rows, np.where(entries > 0, entries, np.inf).T)
+        return least.T
+
+
+def violations(
+    batch: Batch, Y: Array, *, integrality: bool = True, tolerance: float = FEASIBILITY_TOLERANCE
+) -> Violations:
+    """Find the worst violation of each sample's decision; without `integrality`, in the LP relaxation."""
+    return Constraints.of(batch, integrality=integrality).violations(Y, tolerance)
