@@ -1,0 +1,1 @@
+"""A first-order method for the squared loss, which needs only an oracle and no factorisation."""

@@ -1,0 +1,192 @@
+"""The compiled inner loop of `frank_wolfe`: pairwise steps within each sample's mixture of atoms.
+
+An atom is a feasible point or a ray of one sample. Its value, which the sample wants low, is
+``base_value + direction @ (features @ theta)``, and a unit of it adds ``step_scale * features x direction``
+to ``theta``.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from pyomo_ddr.programme.batch import Array
+
+# More steps in one visit gain little, as the other samples soon move the weights again.
+_STEPS_PER_VISIT = 3
+# A new atom must win by more than rounding, relative to its value.
+_ROUNDING = 1e-13
+# These let sums be vectorised, and still respect infinities.
+_compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+
+
+class Atoms(NamedTuple):
+    """Atoms with shape (samples, slots, ...) in a mixture, or (samples, ...) when each sample gets one."""
+
+    direction: Array
+    base_value: Array
+    is_ray: Array
+    decision: Array
+
+
+class Mixtures(NamedTuple):
+    """Each sample's first `count` atoms, and their `amount`. The amounts of its points add up to 1.
+
+    Slot 0 always holds the starting point.
+    """
+
+    atoms: Atoms
+    amount: Array
+    count: Array
+
+
+@_compiled
+def visit(
+    samples: Array, mixtures: Mixtures, found: Atoms, features: Array, step_scale: Array, theta: Array
+) -> Array:
+    """Improve each sample's mixture in turn, and `theta` with it. Return each one's gap before its steps.
+
+    `found` is empty, or holds a new atom for each of the `samples`.
+    """
+    atoms, size = mixtures.atoms, theta.shape[1]
+    prediction, moved, values = np.empty(size), np.empty(size), np.empty(mixtures.amount.shape[1])
+    gaps = np.zeros(len(samples))
+    for row, n in enumerate(samples):
+        prediction[:] = 0.0
+        for i in range(theta.shape[0]):
+            _add_multiple(prediction, features[n, i], theta[i])
+        for slot in range(mixtures.count[n]):
+            values[slot] = atoms.base_value[n, slot] + _dot(atoms.direction[n, slot], prediction)
+        if len(found.base_value):
+            value = found.base_value[row] + _dot(found.direction[row], prediction)
+            _offer(mixtures, n, values, found, row, value)
+        count = mixtures.count[n]
+        amount, is_ray = mixtures.amount[n, :count], atoms.is_ray[n, :count]
+        gaps[row] = max(_dot(amount, values) - values[_best_point(values, is_ray)], 0.0)
+        curvature = step_scale[n] * _dot(features[n], features[n])
+        if _take_steps(atoms.direction[n], is_ray, amount, values, curvature, moved):
+            for i in range(theta.shape[0]):
+                _add_multiple(theta[i], step_scale[n] * features[n, i], moved)
+    return gaps
+
+
+@_compiled
+def _take_steps(
+    direction: Array, is_ray: Array, amount: Array, values: Array, curvature: float, moved: Array
+) -> bool:
+    """Shift amounts by exact line searches, and leave the change of the mixed direction in `moved`."""
+    moved[:] = 0.0
+    changed = False
+    for slot in range(len(amount)):
+        if is_ray[slot]:
+            slope = values[slot] + curvature * _dot(direction[slot], moved)
+            second = curvature * _dot(direction[slot], direction[slot])
+            if second > 0:
+                step = max(-slope / second, -amount[slot])
+                amount[slot] += step
+                _add_multiple(moved, step, direction[slot])
+                changed = True
+    for _ in range(_STEPS_PER_VISIT):
+        best, worst, lowest, highest = 0, 0, np.inf, -np.inf
+        for slot in range(len(amount)):
+            if not is_ray[slot]:
+                value = values[slot] + (curvature * _dot(direction[slot], moved) if changed else 0.0)
+                if value < lowest:
+                    best, lowest = slot, value
+                if value > highest and amount[slot] > 0:
+                    worst, highest = slot, value
+        if highest - lowest <= _ROUNDING * abs(lowest):
+            break
+        second = 0.0
+        for j in range(len(moved)):
+            second += (direction[best, j] - direction[worst, j]) ** 2
+        second *= curvature
+        gain = highest - lowest
+        step = amount[worst] if gain >= second * amount[worst] else gain / second
+        amount[best] += step
+        amount[worst] -= step
+        for j in range(len(moved)):
+            moved[j] += step * (direction[best, j] - direction[worst, j])
+        changed = True
+    return changed
+
+
+@_compiled
+def _offer(mixtures: Mixtures, n: int, values: Array, found: Atoms, row: int, value: float) -> None:
+    """Keep a new atom if it improves on those that the sample has."""
+    atoms, count = mixtures.atoms, mixtures.count[n]
+    to_beat = 0.0 if found.is_ray[row] else np.inf
+    for slot in range(count):
+        if atoms.is_ray[n, slot] == found.is_ray[row]:
+            to_beat = min(to_beat, values[slot])
+    if value >= to_beat - _ROUNDING * abs(to_beat):
+        return
+    slot = count
+    if count == len(values):
+        slot = _free_a_slot(mixtures, n, values)
+    else:
+        mixtures.count[n] += 1
+    _combine(atoms.direction[n, slot], 0.0, 1.0, found.direction[row])
+    _combine(atoms.decision[n, slot], 0.0, 1.0, found.decision[row])
+    atoms.base_value[n, slot], atoms.is_ray[n, slot] = found.base_value[row], found.is_ray[row]
+    mixtures.amount[n, slot], values[slot] = 0.0, value
+
+
+@_compiled
+def _free_a_slot(mixtures: Mixtures, n: int, values: Array) -> int:
+    """Give up the worst unused atom, or else merge the two least used, which leaves the mixture as it is."""
+    atoms, amount = mixtures.atoms, mixtures.amount[n]
+    freed = 1
+    for slot in range(2, len(amount)):
+        if amount[slot] < amount[freed] or (amount[slot] == amount[freed] and values[slot] > values[freed]):
+            freed = slot
+    if amount[freed] == 0:
+        return freed
+    kept = 2 if freed == 1 else 1
+    for slot in range(1, len(amount)):
+        if slot != freed and amount[slot] < amount[kept]:
+            kept = slot
+    # A point plus a ray is a point, whose amount is the point's.
+    both_rays = atoms.is_ray[n, kept] and atoms.is_ray[n, freed]
+    total = 0.0
+    for slot in (kept, freed):
+        if both_rays or not atoms.is_ray[n, slot]:
+            total += amount[slot]
+    own, other = amount[kept] / total, amount[freed] / total
+    _combine(atoms.direction[n, kept], own, other, atoms.direction[n, freed])
+    _combine(atoms.decision[n, kept], own, other, atoms.decision[n, freed])
+    atoms.base_value[n, kept] = own * atoms.base_value[n, kept] + other * atoms.base_value[n, freed]
+    values[kept] = own * values[kept] + other * values[freed]
+    atoms.is_ray[n, kept], amount[kept] = both_rays, total
+    return freed
+
+
+@_compiled
+def _best_point(values: Array, is_ray: Array) -> int:
+    best = 0
+    for slot in range(1, len(is_ray)):
+        if not is_ray[slot] and values[slot] < values[best]:
+            best = slot
+    return best
+
+
+@_compiled
+def _dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for j in range(len(left)):
+        total += left[j] * right[j]
+    return total
+
+
+@_compiled
+def _add_multiple(target: Array, factor: float, source: Array) -> None:
+    for j in range(len(target)):
+        target[j] += factor * source[j]
+
+
+@_compiled
+def _combine(target: Array, own: float, other: float, source: Array) -> None:
+    for j in range(len(target)):
+        target[j] = own * target[j] + other * source[j]
