@@ -16,7 +16,10 @@ One pass:
    and update ``theta``.
 3. Repeat step 2 a few times over all samples with the points that are known, which needs no oracle.
 
-The answer is an average of the iterates, which is steadier than the last.
+At the large `lam` that suits the anchor, these steps become very short. So with anchors each round of steps
+has a proximal term added, ``(lam / inner_lam - 1) |theta - last iterate|^2``. That leads to the same
+solution, with steps as long as those at the smaller ``inner_lam``. The answer is an average of the iterates,
+which is steadier than the last.
 
 Sources: Lacoste-Julien, Jaggi, Schmidt and Pletscher, "Block-coordinate Frank-Wolfe optimization for
 structural SVMs" (2013); for the pairwise steps and the cache, Osokin, Alayrac, Lukasewitz, Dokania and
@@ -27,6 +30,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -34,10 +38,12 @@ import numpy as np
 from pyomo_ddr.oracles.oracle import Answer
 from pyomo_ddr.programme.batch import Array, Batch, row_dot
 from pyomo_ddr.training.design import Design
-from pyomo_ddr.training.first_order.steps import Atoms, Mixtures, visit
+from pyomo_ddr.training.first_order.steps import Atoms, Mixtures, add_mixtures, visit
 
 # Smaller mini-batches get fresher decisions, and larger ones spread the cost of a call.
 _BATCHES_PER_PASS, _SMALLEST_BATCH = 4, 64
+# The proximal term is as heavy as lets an average line search reach about this far: 1 is the next vertex.
+_STEP = 2.0
 _MIXTURE_BYTES = 400_000_000
 # The starting point, and two more that can be merged to make room.
 _FEWEST_SLOTS = 3
@@ -90,7 +96,11 @@ class FrankWolfe:
     ) -> None:
         self.batch, self.oracle, self.design, self.origin_blend = batch, oracle, design, origin_blend
         self.share, self.mu, self.anchored, self.keep_decisions = share, mu, anchored, keep_decisions
-        self._live, self._random, self._lam = np.flatnonzero(share > 0), np.random.default_rng(seed), 0.0
+        self._live, self._random, self._inner_lam = (
+            np.flatnonzero(share > 0),
+            np.random.default_rng(seed),
+            0.0,
+        )
         # Per-item features are folded into each atom's direction, which leaves the sample a constant.
         features = np.ones((len(start), 1)) if design.per_item else design.features
         self._features = np.ascontiguousarray(features, dtype=float)
@@ -103,24 +113,38 @@ class FrankWolfe:
         self, lam: float, passes: int, *, cached_passes: int = 3, deadline: float = np.inf
     ) -> FirstOrderResult:
         """Make `passes` passes at `lam`, each followed by `cached_passes` that call no oracle."""
-        self._set_lam(lam)
-        step_scale, average = lam / 2 * self.share, self._theta.copy()
-        gap, done, averaged = np.inf, 0, 0
+        inner_lam = min(lam, self._largest_inner_lam) if self.anchored else lam
+        if self.anchored and inner_lam > self._inner_lam:
+            self._draw_to_anchors(self._inner_lam / inner_lam)
+        self._inner_lam, step_scale = inner_lam, inner_lam / 2 * self.share
+        average, gap, done, averaged = self._theta.copy(), np.inf, 0, 0
         while done < passes and time.monotonic() < deadline:
-            gap = lam * self._pass_with_oracle(step_scale)
             for cached in range(cached_passes + 1):
+                self._recentre(1 - inner_lam / lam if lam else 0.0, step_scale)
                 if cached:
                     order = self._random.permutation(self._live)
                     visit(order, self.mixtures, self._none_found, self._features, step_scale, self._theta)
+                else:
+                    gap = lam * self._pass_with_oracle(step_scale)
                 averaged += 1
                 # The k-th iterate counts about k squared times, so that the early ones soon fade.
                 average += 3 / (averaged + 2) * (self._theta - average)
             done += 1
         return FirstOrderResult(self._in_design(average), gap, done)
 
+    @cached_property
+    def start_gap(self) -> float:
+        """The mean amount by which the starting points miss the optimum at ``theta = 0``.
+
+        With anchors this is the term that `lam` multiplies. Finding it takes the first pass of the oracle.
+        """
+        gap = self._pass_with_oracle(np.zeros(len(self.share)))
+        self._draw_to_anchors(0.0)
+        return gap
+
     @property
     def theta(self) -> Array:
-        """The last iterate, which belongs to the present mixtures."""
+        """The last iterate."""
         return self._in_design(self._theta)
 
     def decisions(self) -> Array:
@@ -128,16 +152,27 @@ class FrankWolfe:
         assert self.keep_decisions
         return np.asarray(np.einsum("ns,nsj->nj", self.mixtures.amount, self.mixtures.atoms.decision))
 
-    def _set_lam(self, lam: float) -> None:
-        amount, direction = self.mixtures.amount, self.mixtures.atoms.direction
-        if self.anchored and lam > self._lam:
-            # The best weights change little with lam, and drawing the mixtures to the anchors keeps them.
-            amount *= self._lam / lam
-            amount[:, 0] += 1 - self._lam / lam
-        mixed = np.einsum("ns,nsj->nj", amount, direction)
-        if self.anchored:
-            mixed -= direction[:, 0]
-        self._lam, self._theta = lam, self._features.T @ (lam / 2 * self.share[:, None] * mixed)
+    @cached_property
+    def _largest_inner_lam(self) -> float:
+        """The `lam` at which an average first step from the starting points has the length `_STEP`."""
+        gain, direction = self.start_gap, self.mixtures.atoms.direction
+        found = (self.mixtures.count > 1) & ~self.mixtures.atoms.is_ray[:, 1]
+        step = (direction[:, 1] - direction[:, 0]) * found[:, None]
+        curvatures = self.share / 2 * row_dot(self._features, self._features) * row_dot(step, step)
+        curvature = float(self.share @ curvatures)
+        return gain / (_STEP * curvature) if gain and curvature else np.inf
+
+    def _draw_to_anchors(self, factor: float) -> None:
+        """Scale each mixture's distance from its starting point, as keeps the weights when `lam` rises."""
+        amount = self.mixtures.amount
+        amount *= factor
+        amount[:, 0] += 1 - factor
+
+    def _recentre(self, memory: float, step_scale: Array) -> None:
+        """Centre the proximal term on the last iterate, which keeps the share `memory` in the next."""
+        theta = memory * self._theta
+        add_mixtures(self.mixtures, self.anchored, self._features, step_scale, theta)
+        self._theta = theta
 
     def _pass_with_oracle(self, step_scale: Array) -> float:
         """Visit each sample with a new decision, and return the mean of their gaps."""

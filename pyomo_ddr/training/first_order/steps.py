@@ -73,6 +73,22 @@ def visit(
 
 
 @_compiled
+def add_mixtures(
+    mixtures: Mixtures, anchored: bool, features: Array, step_scale: Array, theta: Array
+) -> None:
+    """Add to `theta` what the mixtures contribute, measured from the starting points if `anchored`."""
+    direction, mixed = mixtures.atoms.direction, np.empty(theta.shape[1])
+    for n in range(len(features)):
+        mixed[:] = 0.0
+        if anchored:
+            _add_multiple(mixed, -1.0, direction[n, 0])
+        for slot in range(mixtures.count[n]):
+            _add_multiple(mixed, mixtures.amount[n, slot], direction[n, slot])
+        for i in range(theta.shape[0]):
+            _add_multiple(theta[i], step_scale[n] * features[n, i], mixed)
+
+
+@_compiled
 def _take_steps(
     direction: Array, is_ray: Array, amount: Array, values: Array, curvature: float, moved: Array
 ) -> bool:
