@@ -76,3 +76,15 @@ def test_a_line_is_listed_as_two_rays():
     assert_allclose(
         reference.solve(strip, [[1, -1], [-1, 1], [1, 0], [-1, 0]])[1], [0, -2, -np.inf, -np.inf], atol=1e-12
     )
+
+
+@pytest.mark.parametrize("anchor", [False, True])
+def test_correcting_least_squares_is_ddr_less_a_constant(anchor):
+    data = library.trade.arrays, library.trade.X, library.trade.Z
+    least, plain = (reference.fit(*data, lam=lam, mu=0.25, anchor=anchor) for lam in (0, 2))
+    forecast = reference.predict(library.trade.X, least.coef, least.intercept)
+    corrected = reference.fit(*data, lam=2, mu=0.25, anchor=anchor, forecast=forecast)
+    np.testing.assert_allclose(least.coef + corrected.coef, plain.coef, atol=1e-6)
+    assert least.loss + corrected.objective == pytest.approx(plain.objective)
+    shift = reference.fit(data[0], None, data[2], lam=2, mu=0.25, anchor=anchor, forecast=forecast)
+    assert shift.coef.shape == (2, 0) and shift.objective > corrected.objective

@@ -1,6 +1,7 @@
 """DDR by listing vertices and rays. It uses no LP duality, and no code of the package.
 
-Every function takes `arrays`: one `Arrays` for all samples, or a list with one for each.
+Every function takes `arrays`: one `Arrays` for all samples, or a list with one for each. With a `forecast`,
+the weights predict a correction to it, the loss is that of the correction, and `X` may be None.
 """
 
 import itertools
@@ -169,6 +170,13 @@ def predict(X, coef, intercept):
     return np.asarray(X) @ np.transpose(coef) + intercept
 
 
+def _data(X, Z, forecast):
+    """Return the features, the outcomes, what the weights' output is added to, and the loss's targets."""
+    Z = np.asarray(Z, dtype=float)
+    X = np.empty((len(Z), 0)) if X is None else np.asarray(X, dtype=float)
+    return (X, Z, 0 * Z, Z) if forecast is None else (X, Z, np.asarray(forecast, dtype=float), 0 * Z)
+
+
 @dataclass
 class Result:
     coef: np.ndarray
@@ -185,23 +193,24 @@ def _shares(sample_weight, size):
 
 def evaluate(
     arrays, X, Z, coef, intercept, *, lam, mu, anchor=False, loss="squared", l1=0.0, l2=0.0, delta=1.0,
-    sample_weight=None, at=None, true_decisions=None, quantile=0.5,
+    sample_weight=None, at=None, true_decisions=None, quantile=0.5, forecast=None,
 ):  # fmt: skip
     """Return V, L and v at the given weights. With `at`, `arrays` describes the rows of `at`."""
-    Z, coef = np.asarray(Z, dtype=float), np.asarray(coef, dtype=float)
+    X, Z, base, targets = _data(X, Z, forecast)
+    coef = np.asarray(coef, dtype=float)
     share = _shares(sample_weight, len(Z))
     predictions = predict(X, coef, intercept)
-    miss = abs(predictions - Z)
+    miss = abs(predictions - targets)
     terms = {
         "squared": miss**2,
         "absolute": miss,
         "huber": np.where(miss <= delta, miss**2, 2 * delta * miss - delta**2),
-        "pinball": np.where(predictions < Z, quantile, 1 - quantile) * miss,
+        "pinball": np.where(predictions < targets, quantile, 1 - quantile) * miss,
         None: 0 * miss,
     }
     loss_value = share @ terms[loss].sum(axis=1) + l1 * abs(coef).sum() + l2 * (coef**2).sum()
     if at is None:
-        blend = mu * Z + (1 - mu) * predictions
+        blend = mu * Z + (1 - mu) * (base + predictions)
     else:
         blend, share = predict(at, coef, intercept), _shares(None, len(at))
     each = _each(arrays, len(blend))
@@ -257,17 +266,17 @@ class _Programme:
 
 def fit(
     arrays, X, Z, *, lam, mu, anchor=False, loss="squared", l1=0.0, l2=0.0, delta=1.0, fit_intercept=True,
-    sample_weight=None, at=None, nonnegative=False, true_decisions=None, quantile=0.5,
+    sample_weight=None, at=None, nonnegative=False, true_decisions=None, quantile=0.5, forecast=None,
 ):  # fmt: skip
     """Minimise V. Where features are collinear, the weights are those of least norm."""
-    X, Z = np.asarray(X, dtype=float), np.asarray(Z, dtype=float)
+    X, Z, base, targets = _data(X, Z, forecast)
     N, d = Z.shape
     P = design(X, d, fit_intercept)
     count, slopes = P.shape[2], design(X[:1], d, False).shape[2]
     share = _shares(sample_weight, N)
-    flat, targets, flat_share = P.reshape(N * d, count), Z.ravel(), np.repeat(share, d)
+    flat, targets, flat_share = P.reshape(N * d, count), targets.ravel(), np.repeat(share, d)
     if at is None:
-        offsets, valued, valued_share = mu * Z, (1 - mu) * P, share
+        offsets, valued, valued_share = mu * Z + (1 - mu) * base, (1 - mu) * P, share
     else:
         offsets, valued, valued_share = (
             np.zeros((len(at), d)),
@@ -327,8 +336,10 @@ def fit(
         span = orth(np.vstack([flat[flat_share > 0], *valued[counted]]).T)
         w = span @ (span.T @ w)
     intercept = w[slopes:] if fit_intercept else np.zeros(d)
-    coef, intercept = (w[:slopes], intercept[0]) if X.ndim == 3 else (w[:slopes].reshape(d, -1), intercept)
+    coef = w[:slopes] if X.ndim == 3 else w[:slopes].reshape(d, X.shape[1])
+    intercept = intercept[0] if X.ndim == 3 else intercept
     return evaluate(
         arrays, X, Z, coef, intercept, lam=lam, mu=mu, anchor=anchor, loss=loss, l1=l1, l2=l2, delta=delta,
         sample_weight=sample_weight, at=at, true_decisions=true_decisions, quantile=quantile,
+        forecast=forecast,
     )  # fmt: skip
