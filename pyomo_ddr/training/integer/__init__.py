@@ -1,0 +1,1 @@
+"""Ways to spend MILP solves only where they change the answer."""

@@ -1,0 +1,120 @@
+"""Exact MILP solves that first use the relaxation and the known points.
+
+For each sample:
+
+1. Solve the LP relaxation, which bounds the optimum from below. If its solution is whole, that is the answer.
+2. Take the best known point. If it meets the bound, that is the answer.
+3. Otherwise the two differ by some gap. No better point can move an integer variable off its bound by more
+   than the gap over its reduced cost, so tighten the bounds to that.
+4. Solve the smaller MILP from the known point, and keep the solution for later.
+
+Step 3 is reduced-cost fixing: Nemhauser and Wolsey, "Integer and Combinatorial Optimization" (1988).
+"""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_ddr.oracles.feasibility import FEASIBILITY_TOLERANCE, violations
+from pyomo_ddr.oracles.oracle import Answer, Oracle
+from pyomo_ddr.programme.batch import Array, Batch, row_dot
+from pyomo_ddr.progress import progress_bar
+from pyomo_ddr.training.integer.completion import complete
+from pyomo_ddr.training.pool import Pool
+
+# A point this near the bound, for the size of its cost's terms, differs from it by rounding.
+_MEETS_BOUND = 1e-11
+# Bounds are tightened as if the gap were this much wider, since the reduced costs are inexact.
+_FIXING_MARGIN = 1e-7
+# The integer parts that a sample tries for a start, where regions differ. Each costs an LP solve or two.
+_TRIES = 3
+_SMALLEST_CHUNK = 16
+
+
+class ScreenedOracle:
+    """Solves the MILPs of a pool's batch, and adds their solutions to the pool.
+
+    `solves` counts the samples that went to the MILP solver. After `deadline`, a reading of
+    `time.monotonic`, a sample gets its best known point, and its distance from the bound as its gap. If it
+    has none, `OutOfTimeError` is raised.
+    """
+
+    def __init__(self, pool: Pool, *, n_jobs: int | None = None, deadline: float = np.inf) -> None:
+        self.pool, self.batch, self.n_jobs, self.deadline = pool, pool.batch, n_jobs, deadline
+        self.relaxation = Oracle(self.batch, relax=True, n_jobs=n_jobs)
+        self.relaxation.deadline = deadline
+        self.solves = 0
+
+    @property
+    def is_late(self) -> bool:
+        """Whether the deadline has passed."""
+        return time.monotonic() >= self.deadline
+
+    def minimise(self, cost: Array, samples: Array | None = None) -> Answer:
+        """Find an optimal point, or a ray, for each row of `cost`; row i belongs to ``samples[i]``."""
+        count, done = len(cost), 0
+        samples = np.arange(count) if samples is None else np.asarray(samples)
+        answer = Answer(np.zeros(cost.shape), np.zeros(count, dtype=bool), np.zeros(count), np.zeros(count))
+        with progress_bar("Solving samples", count) as bar:
+            while done < count:
+                # Each chunk starts from the points of those before it, which matters most in a small pool.
+                rows = slice(done, done + max(_SMALLEST_CHUNK, len(self.pool) // 2))
+                answer.y[rows], answer.unbounded[rows], answer.gap[rows] = self._solve(
+                    cost[rows], samples[rows]
+                )
+                bar.update(len(samples[rows]))
+                done = rows.stop
+        return answer
+
+    def _solve(self, cost: Array, samples: Array) -> tuple[Array, Array, Array]:
+        batch = self.batch.take(samples)
+        relaxed = self.relaxation.minimise_leniently(cost, samples, flat=0.0, duals=True)
+        # A feasible MILP is unbounded along the same rays as its relaxation.
+        bounded = ~relaxed.unbounded
+        fractional = bounded & ~violations(batch, relaxed.y).feasible
+        if not batch.shared_region:
+            complete(self.pool, self.relaxation, cost[fractional], samples[fractional], _TRIES, self.deadline)
+        y = np.where((bounded & ~fractional)[:, None] & batch.integer, np.round(relaxed.y) + 0.0, relaxed.y)
+        y[fractional] = self.pool.minimise(cost[fractional], samples[fractional]).y
+
+        size = row_dot(abs(cost), abs(relaxed.y))
+        gap = np.nan_to_num(row_dot(cost, y - relaxed.y), nan=np.inf, posinf=np.inf)
+        gap[~fractional | (gap <= _MEETS_BOUND * size)] = 0.0
+        unknown, narrowed = np.flatnonzero(np.isinf(gap)), np.flatnonzero((gap > 0) & np.isfinite(gap))
+        if len(unknown):
+            answer = self._whole_oracle.minimise(cost[unknown], samples[unknown])
+            y[unknown], gap[unknown] = answer.y, answer.gap
+        if len(narrowed) and not self.is_late:
+            assert relaxed.reduced is not None
+            reduced_costs = relaxed.reduced[narrowed, : cost.shape[1]] / self.relaxation.region.column_scale
+            widest = gap[narrowed] + _FIXING_MARGIN * size[narrowed]
+            smaller = _tightened(batch.take(narrowed), relaxed.y[narrowed], reduced_costs, widest)
+            answer = self._oracle_of(smaller).minimise(cost[narrowed], start=y[narrowed])
+            y[narrowed], gap[narrowed] = answer.y, answer.gap
+        self.solves += len(unknown) + len(narrowed)
+        self.pool.add(y[bounded], samples[bounded])
+        return y, relaxed.unbounded, np.clip(row_dot(cost, y - relaxed.y), 0.0, gap)
+
+    @cached_property
+    def _whole_oracle(self) -> Oracle:
+        return self._oracle_of(self.batch)
+
+    def _oracle_of(self, batch: Batch) -> Oracle:
+        oracle = Oracle(batch, n_jobs=self.n_jobs)
+        oracle.deadline = self.deadline
+        return oracle
+
+
+def _tightened(batch: Batch, relaxed: Array, reduced_costs: Array, gap: Array) -> Batch:
+    """Return the batch without the integer values that alone would cost more than `gap` over `relaxed`."""
+    # A batch's bound is infinite in all samples or in none.
+    boxed = batch.integer & np.isfinite(batch.lower[0]) & np.isfinite(batch.upper[0])
+    with np.errstate(divide="ignore", over="ignore"):
+        reach = gap[:, None] / abs(reduced_costs) + FEASIBILITY_TOLERANCE
+    highest = np.where(boxed & (reduced_costs > 0), np.floor(relaxed + reach), np.inf)
+    lowest = np.where(boxed & (reduced_costs < 0), np.ceil(relaxed - reach), -np.inf)
+    return replace(batch, lower=np.maximum(batch.lower, lowest), upper=np.minimum(batch.upper, highest))
