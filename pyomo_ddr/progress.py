@@ -1,10 +1,63 @@
-"""The progress bar of long work."""
+"""The progress bar of long work, and the notice that comes before it."""
 
 from __future__ import annotations
 
+import math
+import sys
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
 from tqdm import tqdm
+
+# Work that is shorter than this needs no notice, and a timing that is shorter than that is mostly overhead.
+_LONG_SECONDS, _TELLING_SECONDS = 60.0, 0.25
+_CHUNK_GROWTH = 4
 
 
 def progress_bar(description: str, total: int | None = None, *, enabled: bool = True) -> tqdm:
     """Return a bar that appears after a second, and never without a terminal."""
     return tqdm(desc=description, total=total, delay=1.0, leave=False, disable=None if enabled else True)
+
+
+class Notice:
+    """Says once, on standard error, how long some work is likely to take, if that is long.
+
+    `work` names it, `passes` is about how often it solves each sample's programme, and `advice` is a sentence
+    on what would shorten it. Work that a short `time_limit` bounds gets no notice. Make the work's first
+    pass over the samples with ``for rows in notice.in_chunks(size)``.
+    """
+
+    def __init__(self, work: str, passes: float, advice: str, time_limit: float | None = None) -> None:
+        self.work, self.passes, self.advice = work, passes, advice
+        self._longest = math.inf if time_limit is None else time_limit
+        self._settled = self._longest < _LONG_SECONDS
+
+    def in_chunks(self, size: int) -> Iterator[NDArray[np.intp]]:
+        """Yield the positions of `size` samples, a few at first, and time what the caller does with them."""
+        done, count = 0, 1
+        while done < size:
+            rows = np.arange(done, size if self._settled else min(done + count, size))
+            started = time.perf_counter()
+            yield rows
+            seconds = time.perf_counter() - started
+            # The first solve also loads and compiles code.
+            if done and seconds >= _TELLING_SECONDS:
+                self._tell(seconds / len(rows), size)
+            done, count = done + len(rows), count * _CHUNK_GROWTH
+
+    def _tell(self, seconds_each: float, size: int) -> None:
+        expected = min(seconds_each * size * self.passes, self._longest)
+        if not self._settled and expected >= _LONG_SECONDS:
+            tqdm.write(
+                f"{self.work} may take about {_in_words(expected)}: one solve takes {seconds_each:.2g} s, "
+                f"and it needs about {self.passes:g} for each of {size:,} samples. {self.advice}",
+                file=sys.stderr,
+            )
+        self._settled = True
+
+
+def _in_words(seconds: float) -> str:
+    count, unit = (round(seconds / 60), "minute") if seconds < 5_400 else (round(seconds / 3_600), "hour")
+    return f"{count} {unit}{'s' * (count != 1)}"

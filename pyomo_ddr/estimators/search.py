@@ -13,8 +13,9 @@ from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.estimators.base import DecisionEstimator
 from pyomo_ddr.estimators.linear import linear_policy
 from pyomo_ddr.estimators.tuning.candidates import Candidate, Grid
-from pyomo_ddr.estimators.tuning.folds import Fold, Study, Trial, read_splits, try_path
+from pyomo_ddr.estimators.tuning.folds import Study, Trial, try_path
 from pyomo_ddr.estimators.tuning.selection import summarise
+from pyomo_ddr.estimators.tuning.splits import Fold, read_splits
 from pyomo_ddr.oracles.oracle import decide
 from pyomo_ddr.problem.problem import Problem
 from pyomo_ddr.progress import progress_bar

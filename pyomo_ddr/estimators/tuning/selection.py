@@ -9,7 +9,8 @@ import numpy as np
 from scipy.stats import rankdata
 
 from pyomo_ddr.estimators.tuning.candidates import Candidate
-from pyomo_ddr.estimators.tuning.folds import Fold, Study, Trial
+from pyomo_ddr.estimators.tuning.folds import Study, Trial
+from pyomo_ddr.estimators.tuning.splits import Fold
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.scoring.intervals import means_and_errors
 
