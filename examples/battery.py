@@ -7,9 +7,9 @@ from sklearn.linear_model import LinearRegression
 import pyomo_ddr as ddr
 
 
-def battery_model():
+def battery_model(hours=24):
     m = pyo.ConcreteModel()
-    m.hours = pyo.RangeSet(0, 23)
+    m.hours = pyo.RangeSet(0, hours - 1)
     m.price = pyo.Param(m.hours, mutable=True)
     m.buy = pyo.Var(m.hours, bounds=(0, 0.5))
     m.sell = pyo.Var(m.hours, bounds=(0, 0.2))
@@ -19,7 +19,7 @@ def battery_model():
     def balance(m, t):
         return m.level[t] == (m.level[t - 1] if t > 0 else 0.5) + 0.9 * m.buy[t] - m.sell[t]
 
-    m.closing = pyo.Constraint(expr=m.level[23] == 0.5)
+    m.closing = pyo.Constraint(expr=m.level[hours - 1] == 0.5)
     m.profit = pyo.Objective(
         expr=sum(m.price[t] * (m.sell[t] - m.buy[t]) for t in m.hours), sense=pyo.maximize
     )
