@@ -29,12 +29,12 @@ def test_estimates_rank_clear_cases_and_confirmed_regrets_are_exact(name):
 
 def test_a_samples_own_best_decision_does_not_flatter_it():
     hindsight = hindsight_of(knapsack(30))
-    training = TRAINING[:4]
-    seen = {*map(tuple, hindsight.best[training])}
-    is_new = [tuple(best) not in seen for best in hindsight.best[HELD_OUT]]
-    assert hindsight.scores_on_pool and any(is_new)
-    regret = Judge(hindsight.take(HELD_OUT, training)).estimate(hindsight.Z[None, HELD_OUT])[0]
-    assert list(regret > 0) == is_new
+    alike = (hindsight.best == hindsight.best[0]).all(axis=1)
+    held_out, others = np.flatnonzero(alike), np.flatnonzero(~alike)
+    perfect = hindsight.Z[None, held_out]
+    assert hindsight.scores_on_pool
+    assert (Judge(hindsight.take(held_out, others)).estimate(perfect) > 0).all()
+    assert not Judge(hindsight.take(held_out)).estimate(perfect).any()
 
 
 def test_plans_that_cannot_be_shared_are_completed_for_scoring_but_not_trained_on():
