@@ -31,7 +31,10 @@ MOVED = {
     "transforms.linear": {"LinearModel": "transforms.writing.prediction_model:LinearModel"},
     "transforms.losses": {"LossParts": "transforms.writing.losses:LossParts"},
     "transforms.policies": {"_FiguresOnly": "transforms.reading.policy:_FiguresOnly"},
-    "transforms.task": {"Form": "transforms.data:FormSettings", "Task": "transforms.data:TrainingData"},
+    "transforms.task": {
+        "Form": "transforms.forms.registry:PickledForm",
+        "Task": "transforms.data:TrainingData",
+    },
 }
 
 

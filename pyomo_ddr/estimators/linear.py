@@ -13,10 +13,11 @@ from pyomo_ddr.estimators.base import DecisionEstimator
 from pyomo_ddr.policies.policy import Policy
 from pyomo_ddr.policies.predictors import Linear
 from pyomo_ddr.problem.problem import Problem
-from pyomo_ddr.training.lam_search import SATURATED, fit_radius, fit_target
+from pyomo_ddr.training.lam_search import SATURATED
 from pyomo_ddr.training.losses.penalised import Loss
 from pyomo_ddr.training.trainer import Fit, Trainer
-from pyomo_ddr.validation.options import check_form, default_mu
+from pyomo_ddr.transforms.forms.base import Form
+from pyomo_ddr.transforms.forms.registry import check_form, form_named
 from pyomo_ddr.validation.samples import Samples, read_training
 
 
@@ -178,11 +179,14 @@ class DDRRegressor(DecisionEstimator):
         form, options = self._options()
         samples = read_training(self.problem, X, y, known=known, sample_weight=sample_weight)
         digest, trainer, start = self._trainer(samples, options)
-        fit = _solve(trainer, form, options, start)
+        limits = {"tol": options["tol"], "time_limit": options["time_limit"]}
+        fit = form.from_options(options, trainer).fit(trainer, start, **limits)
         if options["warm_start"]:
             self._warm = _Warm(digest, trainer, fit)
         self.lam_, self.mu_ = fit.lam, fit.mu
-        self._adopt(linear_policy(self.problem, samples, trainer, fit, form=form, anchor=options["anchor"]))
+        self._adopt(
+            linear_policy(self.problem, samples, trainer, fit, form=form.name, anchor=options["anchor"])
+        )
         if fit.saturated:
             warn(SATURATED)
         return self
@@ -190,9 +194,9 @@ class DDRRegressor(DecisionEstimator):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_warm"}
 
-    def _options(self) -> tuple[str, dict[str, Any]]:
+    def _options(self) -> tuple[type[Form], dict[str, Any]]:
         """Return the form, and every option checked, with the form's own values filled in."""
-        if isinstance(self.form, str) and self.form in ("sp", "jero"):
+        if "at" in form_named(self.form).required:
             raise InputError(
                 f"form={self.form!r} trains for given new features. Use transform(..., at=) for it."
             )
@@ -200,10 +204,7 @@ class DDRRegressor(DecisionEstimator):
         values = {name: getattr(self, name) for name in defaults if name != "form"}
         changed = {name: value for name, value in values.items() if not _is_default(value, defaults[name])}
         form, given = check_form(self.form, **changed)
-        options = defaults | {"mu": default_mu(form)} | given
-        if form == "spo+":
-            options.update(loss=None, lam=1.0, mu=-1.0, anchor=True)
-        return form, options
+        return form, {**defaults, **form.defaults, **given}
 
     def _trainer(self, samples: Samples, options: dict[str, Any]) -> tuple[str, Trainer, Fit | None]:
         """Return a digest of the training problem, its trainer, and a fit to start from."""
@@ -245,13 +246,3 @@ def linear_policy(
 
 def _is_default(value: Any, default: Any) -> bool:
     return value is default or (np.isscalar(value) and value == default)
-
-
-def _solve(trainer: Trainer, form: str, options: dict[str, Any], start: Fit | None) -> Fit:
-    lam, mu, anchor = options["lam"], options["mu"], options["anchor"]
-    limits = {"tol": options["tol"], "time_limit": options["time_limit"]}
-    if form == "robust":
-        return fit_radius(trainer, options["rho"], mu, **limits)
-    if form == "jero_like":
-        return fit_target(trainer, options["tau"], mu, **limits)
-    return trainer.fit(trainer.auto_lam(mu) if lam == "auto" else lam, mu, anchor, start=start, **limits)

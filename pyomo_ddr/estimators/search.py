@@ -20,7 +20,7 @@ from pyomo_ddr.oracles.oracle import decide
 from pyomo_ddr.problem.problem import Problem
 from pyomo_ddr.progress import progress_bar
 from pyomo_ddr.training.losses.penalised import Loss
-from pyomo_ddr.validation.options import check_form
+from pyomo_ddr.transforms.forms.registry import check_form
 from pyomo_ddr.validation.samples import Samples, read_training
 
 _FIXED_OPTIONS = (

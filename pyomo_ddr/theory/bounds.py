@@ -7,8 +7,9 @@ from typing import Any
 from scipy.special import fdtri
 
 from pyomo_ddr.errors import InputError
+from pyomo_ddr.theory.data import prepare_with_loss
 from pyomo_ddr.training import lam_search
-from pyomo_ddr.transforms.emission import prepare
+from pyomo_ddr.transforms.forms.regularized import Regularized
 from pyomo_ddr.transforms.reading.solution import read_solution
 from pyomo_ddr.validation.options import check_number, check_option
 
@@ -36,7 +37,7 @@ def target_range(
     mu = check_option("mu", mu)
     if at is not None and mu:
         raise InputError("New samples have no outcomes to blend, so at= needs mu=0. Leave mu out.")
-    _, trainer = prepare(block, X, Z, predicted, options, at=at, needs_loss=True, emitted=False)
+    _, trainer = prepare_with_loss(block, X, Z, predicted, options, at=at, emitted=False)
     best, limit = lam_search.target_range(trainer, mu)
     return float(best), float(limit)
 
@@ -50,6 +51,7 @@ def confidence_radius(
     level: float = 0.95,
     fit_intercept: bool = True,
     known: Any = None,
+    forecast: Any = None,
 ) -> float:
     """Return the ``rho`` at which the set of weights is a confidence region, for the squared loss.
 
@@ -63,6 +65,8 @@ def confidence_radius(
         As for `transform`.
     level : float, default 0.95
         The probability that the set holds the true weights.
+    forecast : None
+        Refused. A correction's set of weights is centred on the forecast, so it is no confidence region.
 
     Returns
     -------
@@ -74,8 +78,13 @@ def confidence_radius(
     InputError
         If there are no more observed numbers than weights.
     """
+    if forecast is not None:
+        raise InputError(
+            "With forecast=, rho is the mean squared amount by which the forecast may move, and no "
+            "confidence region goes with it. Choose rho in those units, or use DDRCorrector."
+        )
     level = check_number("level", level, above=0, below=1)
-    task, trainer = prepare(
+    task, trainer = prepare_with_loss(
         block, X, Z, predicted, {"fit_intercept": fit_intercept, "known": known}, emitted=False
     )
     weights, spare = trainer.rank, task.Z.size - trainer.rank
@@ -123,8 +132,9 @@ def regret_bound(solved: Any, *, phi: float, psi: float, eta: float, t: float) -
     solution = read_solution(solved)
     task, form = solution.record.task, solution.form
     for met, assumption in (
-        (form.name == "ddr" and not form.anchor, "form='ddr' without the anchor"),
+        (type(form) is Regularized and not form.anchor, "form='ddr' without the anchor"),
         (solution.weights is not None, "the linear predictor that transform writes"),
+        (task.forecast is None, "a loss that measures the errors, which it does not with forecast="),
         (task.loss.residual.is_norm, "a loss with the triangle inequality: loss='absolute'"),
         (form.level >= 1, "lam >= 1"),
         (form.mu >= -1, "-1 <= mu < 1"),

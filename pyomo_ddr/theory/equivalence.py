@@ -11,17 +11,26 @@ import pyomo.environ as pyo
 
 from pyomo_ddr.errors import DDRError, InputError, SolveError
 from pyomo_ddr.policies.policy import Policy
+from pyomo_ddr.theory.data import prepare_with_loss
 from pyomo_ddr.training.lam_search import target_range
 from pyomo_ddr.transforms.conversion import matching_level
-from pyomo_ddr.transforms.data import FormSettings
-from pyomo_ddr.transforms.emission import SPACES, emit, prepare
-from pyomo_ddr.transforms.forms.attach import check_target
+from pyomo_ddr.transforms.emission import emit
+from pyomo_ddr.transforms.forms.base import Form
+from pyomo_ddr.transforms.forms.jero_like import JeroLike, check_target
+from pyomo_ddr.transforms.forms.regularized import PAPER_MU, Regularized
+from pyomo_ddr.transforms.forms.robust import Robust
 from pyomo_ddr.transforms.reading.policy import policy
 from pyomo_ddr.transforms.reading.solution import Solution, read_solution
 from pyomo_ddr.transforms.solving.routes import add_cuts
-from pyomo_ddr.validation.options import check_choice, check_number, check_option
+from pyomo_ddr.validation.options import check_number, check_option
 
-_TITLES = (("ddr", "DDR"), ("robust", "Robust-DDR"), ("jero_like", "JERO-Like"))
+_TITLES = ((Regularized.name, "DDR"), (Robust.name, "Robust-DDR"), (JeroLike.name, "JERO-Like"))
+# Weights below this share of the size that the data suggest count as near 0.
+_SMALL_WEIGHT = 0.01
+# A solve that ends within this relative gap has found the optimum, whatever it says of its last digits.
+_CLOSED_GAP = 1e-8
+# At the far end of the targets' range, a valuation this near to it, relative, has reached it.
+_AT_FAR_END = 1e-7
 
 
 class FormResult(NamedTuple):
@@ -94,7 +103,7 @@ def check_equivalence(
     *,
     predicted: Any = None,
     lam: float | str = "auto",
-    mu: float = 0.75,
+    mu: float = PAPER_MU,
     rho: float | None = None,
     tau: float | None = None,
     space: str = "auto",
@@ -117,8 +126,8 @@ def check_equivalence(
     tolerance : float, default 1e-4
         The largest relative difference that counts as none.
     **options
-        `transform`'s options for the predictor and the data: `loss`, `l1`, `l2`, `delta`, `fit_intercept`,
-        `integers`, `known` and `sample_weight`.
+        `transform`'s options for the predictor and the data: `forecast`, `loss` and its own options, `l1`,
+        `l2`, `fit_intercept`, `integers`, `known` and `sample_weight`.
 
     Returns
     -------
@@ -136,26 +145,25 @@ def check_equivalence(
     given = {
         name: check_option(name, level) for name, level in (("rho", rho), ("tau", tau)) if level is not None
     }
-    space, tolerance = check_choice("space", space, SPACES), check_number("tolerance", tolerance, above=0)
+    space, tolerance = Robust.check_space(space), check_number("tolerance", tolerance, above=0)
     solver = _as_solver(solver, {"method": "general"})
-    task, trainer = prepare(block, X, Z, predicted, options, needs_loss=True)
+    task, trainer = prepare_with_loss(block, X, Z, predicted, options)
     lam = float(trainer.auto_lam(mu) if lam == "auto" else lam)
 
-    first = read_solution(_solved(emit(task, trainer, FormSettings("ddr", lam, mu)), solver))
-    solutions = {"ddr": first}
-    for name, level_name in (("robust", "rho"), ("jero_like", "tau")):
-        level = given[level_name] if level_name in given else _level_for(first, level_name)
-        solutions[name] = read_solution(
-            _solved(emit(task, task.trainer(), FormSettings(name, level, mu, space=space)), solver)
-        )
+    first = read_solution(_solved(emit(task, trainer, Regularized(lam, mu)), solver))
+    solutions = {Regularized.name: first}
+    for form in (Robust, JeroLike):
+        level = given[form.level_name] if form.level_name in given else _level_for(first, form)
+        model = emit(task, task.trainer(), form(level, mu, space=space))
+        solutions[form.name] = read_solution(_solved(model, solver))
 
     weights = np.array([np.append(*solution.weights) for solution in solutions.values() if solution.weights])
     # Without floors, an exact fit or weights of 0 would set rounding against rounding.
-    small_weight = 0.01 * trainer.loss_term.size / np.abs(trainer.X).max(initial=1.0)
+    small_weight = _SMALL_WEIGHT * trainer.loss_term.size / np.abs(trainer.X).max(initial=1.0)
     largest_weight = np.abs(weights[0]).max(initial=small_weight)
     weight_difference = float(np.abs(weights - weights[0]).max() / largest_weight)
     values = np.array([[solution.loss, lam * solution.valuation] for solution in solutions.values()])
-    if solutions["robust"].saturated:
+    if solutions[Robust.name].saturated:
         # Any weights in the set with the saturated valuation are worst, whatever their loss.
         values[1, 0] = values[0, 0]
     size = max(np.abs(values[0]).sum(), trainer.loss_term.negligible)
@@ -166,10 +174,12 @@ def check_equivalence(
     return EquivalenceReport(holds, weight_difference, value_difference, unique, tolerance, forms)
 
 
-def _level_for(solution: Solution, level_name: str) -> float:
-    if solution.lam or level_name == "rho":
-        return matching_level(solution, level_name) if solution.lam else 0.0
-    # At lam = 0 the target is the end of its range, which a solver's rounding would step over.
+def _level_for(solution: Solution, form: type[Form]) -> float:
+    if solution.lam:
+        return matching_level(solution, form)
+    # At lam = 0 both levels are at the ends of their ranges, which a solver's rounding would step over.
+    if form is Robust:
+        return 0.0
     return float(target_range(solution.record.task.trainer(), solution.form.mu)[0])
 
 
@@ -207,7 +217,7 @@ def _solved(model: pyo.ConcreteModel, solver: Any) -> pyo.ConcreteModel:
                 "HiGHS lacks. Leave solver out, or choose Gurobi or SCIP."
             ) from error
         # At the edge of saturation, a cone solver can close the gap and still miss its last digits.
-        closed = getattr(getattr(results, "solver", None), "gap", math.inf) <= 1e-8
+        closed = getattr(getattr(results, "solver", None), "gap", math.inf) <= _CLOSED_GAP
         if not (pyo.check_optimal_termination(results) or closed):
             message = getattr(getattr(results, "solver", None), "termination_message", "")
             raise SolveError(f"The solver did not solve the {model.name} model. {message}")
@@ -253,15 +263,16 @@ def bisect_target(
     InputError
         If the target is out of reach, or the model, the data or an option cannot be used.
     """
-    tau, mu, space = check_option("tau", tau), check_option("mu", mu), check_choice("space", space, SPACES)
+    tau, mu, space = check_option("tau", tau), check_option("mu", mu), Robust.check_space(space)
     tolerance, solver = check_number("tolerance", tolerance, above=0, below=1), _as_solver(solver, {})
-    task, trainer = prepare(block, X, Z, predicted, options, needs_loss=True)
+    task, trainer = prepare_with_loss(block, X, Z, predicted, options)
     sense, (best, limit) = task.batch.sense, target_range(trainer, mu)
     inside = check_target(tau, sense, best, limit)
-    upper = 0.0 if not inside and abs(tau - best) <= abs(tau - limit) else trainer.least_loss or 1.0
-    model = emit(task, trainer, FormSettings("robust", upper, mu, space=space))
+    at_near_end = not inside and abs(tau - best) <= abs(tau - limit)
+    upper = 0.0 if at_near_end else trainer.least_loss or 1.0
+    model = emit(task, trainer, Robust(upper, mu, space=space))
     # At the far end of the range every large rho meets the target, and the least of them is wanted.
-    slack = 0.0 if inside else 1e-7 * abs(tau - best)
+    slack = 0.0 if inside else _AT_FAR_END * abs(tau - best)
 
     def falls_short(rho: float) -> bool:
         model.ddr.rho = rho
@@ -276,4 +287,4 @@ def bisect_target(
         middle = (lower + upper) / 2
         lower, upper = (middle, upper) if falls_short(middle) else (lower, middle)
     falls_short((lower + upper) / 2)
-    return replace(policy(model), form="jero_like")
+    return replace(policy(model), form=JeroLike.name)

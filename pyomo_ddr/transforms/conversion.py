@@ -8,17 +8,14 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_ddr.errors import InputError
-from pyomo_ddr.transforms.data import LEVELS, FormSettings
 from pyomo_ddr.transforms.edits import name_in
-from pyomo_ddr.transforms.emission import SPACES, emit
-from pyomo_ddr.transforms.forms.attach import MODULES
+from pyomo_ddr.transforms.emission import emit
+from pyomo_ddr.transforms.forms.base import Form
+from pyomo_ddr.transforms.forms.registry import FORMS, form_named
 from pyomo_ddr.transforms.reading.policy import warn_about
 from pyomo_ddr.transforms.reading.solution import Solution, read_solution
 from pyomo_ddr.transforms.record import record_of
 from pyomo_ddr.transforms.scratch import variables_of
-from pyomo_ddr.validation.options import check_choice, check_option
-
-_FAMILIES = (("ddr", "robust", "jero_like"), ("sp", "jero"))
 
 
 def convert(solved: Any, form: str, *, space: str = "auto") -> pyo.ConcreteModel:
@@ -46,44 +43,37 @@ def convert(solved: Any, form: str, *, space: str = "auto") -> pyo.ConcreteModel
     InputError
         If the model is not solved, has no equivalent of that form, or has an edit that cannot carry over.
     """
-    name = "jero_like" if check_option("form", form) == "rddr" else form
-    check_choice("space", space, SPACES)
-    record = record_of(solved)
+    chosen, record = form_named(form), record_of(solved)
     source = record.form
-    if source.anchor or source.optimistic or record.task.loss.residual.is_zero:
+    if not source.has_equivalents or record.task.loss.residual.is_zero:
         raise InputError(
             "The equivalences need a loss, no anchor and lam >= 0, so this model has no other form."
         )
-    (family,) = (names for names in _FAMILIES if source.name in names)
-    if name not in family:
+    if chosen.family != source.family:
+        family = dict.fromkeys(each.name for each in FORMS.values() if each.family == source.family)
         raise InputError(
             f"A model of form {source.name!r} converts to {' or '.join(map(repr, family))}, not {form!r}."
         )
-    if space == "decisions" and LEVELS[name] == "lam":
-        raise InputError(f"form={form!r} has no choice of space. Leave space out.")
+    chosen.check_space(space)
 
     solution = read_solution(solved)
     rewritten = record.task.linear and not solution.edits
     if not rewritten:
         _check_edits_carry(solution, space)
     warn_about(solution)
-    target = FormSettings(name, matching_level(solution, LEVELS[name]), source.mu, space=space)
+    target = chosen(matching_level(solution, chosen), source.mu, space=space)
     if rewritten:
         return emit(record.task, record.task.trainer(), target)
     return _swap_form(solved, replace(target, space="weights"), solution.least_loss)
 
 
-def matching_level(solution: Solution, level_name: str) -> float:
+def matching_level(solution: Solution, form: type[Form]) -> float:
     """Return the ``lam``, ``rho`` or ``tau`` at which another form has the solution's weights."""
-    level = getattr(solution, level_name)
-    if level_name == "tau":
-        level = solution.valuation
-    elif level_name == "rho" and solution.least_loss is not None:
-        level = max(solution.loss - solution.least_loss, 0.0) if solution.lam != 0 or solution.rho else 0.0
-    if level is None or (level_name == "rho" and solution.least_loss is None):
+    level = form.matching_level(solution)
+    if level is None:
         raise InputError(
-            f"This solution has no matching {level_name}: rho has saturated, or the model is not convex. "
-            f"Call transform with a {level_name} of your choice."
+            f"This solution has no matching {form.level_name}: rho has saturated, or the model is not "
+            f"convex. Call transform with a {form.level_name} of your choice."
         )
     return float(level)
 
@@ -104,7 +94,7 @@ def _check_edits_carry(solution: Solution, space: str) -> None:
         raise InputError("Edits on the weights, and your own prediction model, need space='weights'.")
 
 
-def _swap_form(solved: Any, form: FormSettings, least_loss: float | None) -> pyo.ConcreteModel:
+def _swap_form(solved: Any, form: Form, least_loss: float | None) -> pyo.ConcreteModel:
     """Copy the model with all its edits, and replace only the objective and the form's row."""
     model = solved.clone()
     record = record_of(model)
@@ -112,7 +102,7 @@ def _swap_form(solved: Any, form: FormSettings, least_loss: float | None) -> pyo
         record.emitted.pop(name_in(model, part))
         part.parent_block().del_component(part)
     record.form, record.form_parts, record.row, record.solved = form, [], None, None
-    MODULES[form.level_name].write_in_weights(record, record.task.trainer(), least_loss)
+    form.write_in_weights(record, record.task.trainer(), least_loss)
     record.accept(*record.form_parts)
     for variable in variables_of(model):
         if not variable.fixed:

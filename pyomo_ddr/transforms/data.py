@@ -1,4 +1,4 @@
-"""What is being trained, and by which formulation. No Pyomo components here."""
+"""What is being trained. No Pyomo components here."""
 
 from __future__ import annotations
 
@@ -10,32 +10,9 @@ import numpy as np
 
 from pyomo_ddr.problem.problem import Problem
 from pyomo_ddr.programme.batch import Array, Batch
+from pyomo_ddr.training.blend import blend
 from pyomo_ddr.training.losses.penalised import Loss
-from pyomo_ddr.training.trainer import Trainer
-
-# The number that sets each form's strength.
-LEVELS = {"ddr": "lam", "sp": "lam", "spo+": "lam", "robust": "rho", "jero_like": "tau", "jero": "tau"}
-
-
-@dataclass(frozen=True)
-class FormSettings:
-    """A formulation. `level` is its ``lam``, ``rho`` or ``tau``; `space` is "weights" or "decisions"."""
-
-    name: str
-    level: float
-    mu: float
-    anchor: bool = False
-    space: str = "weights"
-
-    @property
-    def level_name(self) -> str:
-        """Which of ``lam``, ``rho`` and ``tau`` the form takes."""
-        return LEVELS[self.name]
-
-    @property
-    def optimistic(self) -> bool:
-        """Whether this is SP with a negative ``lam``, the one form that is not convex."""
-        return self.name == "sp" and self.space == "decisions"
+from pyomo_ddr.training.trainer import Trainer, predict
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +20,8 @@ class TrainingData:
     """The checked data and the predictor's options.
 
     `batch` describes the samples that are valued: the rows of `at` if there is one, else those of `X`.
-    For a prediction model that the user wrote, `linear` is False and `X` has no columns.
+    For a prediction model that the user wrote, `linear` is False and `X` has no columns. With a `forecast`,
+    which is the mean of those in `forecast_names`, the weights predict a correction to it.
     """
 
     problem: Problem
@@ -57,6 +35,8 @@ class TrainingData:
     fit_intercept: bool = True
     at: Array | None = None
     feature_names: tuple[str, ...] | None = None
+    forecast: Array | None = None
+    forecast_names: tuple[str, ...] | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> TrainingData:
         # Nothing here changes, so clones of a model share it.
@@ -64,27 +44,50 @@ class TrainingData:
 
     def detached(self) -> TrainingData:
         """Return the task with its own copy of the data, which the caller's arrays cannot change."""
-        return replace(
-            self, **{name: deepcopy(getattr(self, name)) for name in ("X", "Z", "weight", "at", "batch")}
-        )
+        names = ("X", "Z", "weight", "at", "forecast", "batch")
+        return replace(self, **{name: deepcopy(getattr(self, name)) for name in names})
 
     def trainer(self) -> Trainer:
         """Return a new trainer for this task."""
-        options: dict[str, Any] = {
-            "loss": self.loss,
-            "fit_intercept": self.fit_intercept,
-            "relax": self.relax,
-        }
-        return Trainer(self.batch, self.X, self.Z, weight=self.weight, at=self.at, **options)
+        return Trainer(
+            self.batch,
+            self.X,
+            self.Z,
+            weight=self.weight,
+            loss=self.loss,
+            fit_intercept=self.fit_intercept,
+            relax=self.relax,
+            at=self.at,
+            forecast=self.forecast,
+        )
 
     @property
     def valued_features(self) -> Array:
         """The features of the samples that are valued."""
         return self.X if self.at is None else self.at
 
+    @property
+    def observed(self) -> Array:
+        """What the loss compares the predictions with: the outcomes, or the forecast that is corrected."""
+        return self.Z if self.forecast is None else self.forecast
+
+    @property
+    def targets(self) -> Array:
+        """What the loss compares the weights' output with: the outcomes, or a correction of 0."""
+        return self.Z if self.forecast is None else np.zeros(self.Z.shape)
+
+    def predict(self, coef: Array, intercept: Any) -> Array:
+        """Return the predictions for the samples that are valued."""
+        predictions = predict(self.valued_features, coef, intercept)
+        return predictions if self.forecast is None else self.forecast + predictions
+
+    def blend(self, predictions: Array, mu: float) -> Array:
+        """Return the valued samples' blends. New samples have no outcomes, so theirs are the predictions."""
+        return blend(self.Z, predictions, mu) if self.at is None else predictions
+
     def known_blend(self, mu: float) -> Array:
-        """Return ``mu z``, the part of each valued sample's blend that the weights do not move."""
-        return mu * self.Z if self.at is None else np.zeros((self.batch.size, self.Z.shape[1]))
+        """Return ``mu z``, the part of each valued sample's blend that the predictions do not move."""
+        return self.blend(np.zeros((self.batch.size, self.Z.shape[1])), mu)
 
     def output_indices(self) -> list[tuple[Any, ...]]:
         """Return each output's index: the Param's own if there is one indexed Param, else its full name."""

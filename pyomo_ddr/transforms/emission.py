@@ -2,49 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from types import MappingProxyType
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_ddr.errors import InputError
-from pyomo_ddr.training.lam_search import target_range
-from pyomo_ddr.training.losses.penalised import Loss
+from pyomo_ddr.training.losses.registry import LOSS_OPTIONS
 from pyomo_ddr.training.trainer import Trainer
-from pyomo_ddr.transforms.data import LEVELS, FormSettings, TrainingData
+from pyomo_ddr.transforms.data import TrainingData
 from pyomo_ddr.transforms.edits import snapshot
-from pyomo_ddr.transforms.forms.attach import (
-    MODULES,
-    as_problem,
-    attach_in_weights,
-    check_emitted_size,
-    check_samples,
-    check_target,
-    start_record,
-)
-from pyomo_ddr.transforms.record import record_of
+from pyomo_ddr.transforms.forms.base import Form
+from pyomo_ddr.transforms.forms.registry import check_form
+from pyomo_ddr.transforms.preparation import prepare, refuse_others
+from pyomo_ddr.transforms.record import record_of, start_record
 from pyomo_ddr.transforms.writing.cuts import IntegerCuts
 from pyomo_ddr.transforms.writing.dual import Dual
-from pyomo_ddr.transforms.writing.prediction_model import write_linear_model
-from pyomo_ddr.validation.options import check_choice, check_form, check_option, default_mu
-from pyomo_ddr.validation.samples import read_training
-
-SPACES = ("auto", "weights", "decisions")
-_SHARED_OPTIONS: MappingProxyType[str, Any] = MappingProxyType(
-    {
-        "loss": "squared",
-        "l1": 0.0,
-        "l2": 0.0,
-        "delta": "auto",
-        "quantile": None,
-        "fit_intercept": True,
-        "integers": "exact",
-        "known": None,
-        "sample_weight": None,
-    }
-)
+from pyomo_ddr.validation.options import check_option
 
 
 def transform(
@@ -53,6 +27,7 @@ def transform(
     Z: Any,
     *,
     predicted: Any = None,
+    forecast: Any = None,
     form: str = "ddr",
     lam: float | str | None = None,
     mu: float | None = None,
@@ -70,6 +45,7 @@ def transform(
     known: Any = None,
     sample_weight: Any = None,
     space: str = "auto",
+    **loss_options: Any,
 ) -> pyo.ConcreteModel:
     """Write the problem of training a linear predictor for a decision model, as a new Pyomo model.
 
@@ -79,10 +55,15 @@ def transform(
         The linear or mixed-integer decision model. It is not changed.
     X : array or frame of shape (N, p), or array of shape (N, d, q)
         The features. The second shape gives each output its own features, and shares the weights.
+        With a `forecast` it may be None, and the correction is then one shift for each output.
     Z : array or frame of shape (N, d)
         The observed values of the predicted Params.
     predicted : Param or list of Param
         The mutable Params to predict. Left out for a `Problem`.
+    forecast : array or frame of shape (N, d), or a list or dict of them, optional
+        A forecast of `Z` to correct; several are averaged. The predictions are then the forecast plus a
+        linear correction, and the loss measures the correction, so ``lam=0`` leaves the forecast as it is.
+        Not for ``"sp"`` and ``"jero"``.
     form : {"ddr", "robust", "jero_like", "rddr", "sp", "jero", "spo+"}, default "ddr"
         The formulation. An option that it does not use is refused.
     lam : float or "auto", optional
@@ -119,6 +100,8 @@ def transform(
     space : {"auto", "weights", "decisions"}, default "auto"
         For the forms with ``rho`` or ``tau``: which are the model's variables. ``"auto"`` takes the
         decisions where the robust counterpart is exact, which needs the squared loss without lasso.
+    **loss_options
+        The options of a loss that was added to the package.
 
     Returns
     -------
@@ -144,121 +127,34 @@ def transform(
     >>> ddr.policy(training).decide([[3]]).y
     array([[0., 1.]])
     """
-    optional = {"lam": lam, "mu": mu, "rho": rho, "tau": tau, "at": at}
+    refuse_others(loss_options, LOSS_OPTIONS)
+    optional = {"lam": lam, "mu": mu, "rho": rho, "tau": tau, "at": at, "forecast": forecast}
+    optional |= {"quantile": quantile, **loss_options}
     given = {name: value for name, value in optional.items() if value is not None}
+    for name, value, unset in (("loss", loss, "default"), ("delta", delta, "auto")):
+        if not (isinstance(value, str) and value == unset):
+            given[name] = value
     if check_option("anchor", anchor):
         given["anchor"] = True
-    if not (isinstance(loss, str) and loss == "default"):
-        given["loss"] = loss
-    if not (isinstance(delta, str) and delta == "auto"):
-        given["delta"] = delta
-    if quantile is not None:
-        given["quantile"] = quantile
-    name, options = check_form(form, **given)
-    if check_choice("space", space, SPACES) == "decisions" and LEVELS[name] == "lam":
-        raise InputError(f"form={form!r} has no choice of space. Leave space out, or choose form='robust'.")
-    if name == "spo+":
-        options = {"loss": None, "lam": 1.0, "mu": -1.0, "anchor": True}
-
-    data = {"known": known, "sample_weight": sample_weight, "integers": integers}
-    predictor = {
-        "loss": options.get("loss", "squared"),
-        "l1": l1,
-        "l2": l2,
-        "delta": delta,
-        "quantile": quantile,
-    }
-    settings = {**data, **predictor, "fit_intercept": fit_intercept}
-    task, trainer = prepare(block, X, Z, predicted, settings, at=at, needs_loss=LEVELS[name] != "lam")
-    mu, anchor = options.get("mu", default_mu(name)), options.get("anchor", False)
-    level = options.get(LEVELS[name], "auto")
-    level = float(trainer.auto_lam(mu)) if level == "auto" else level
-    return emit(task, trainer, FormSettings(name, level, mu, anchor, space))
+    chosen, given = check_form(form, **given)
+    options = {**chosen.defaults, **given, "space": chosen.check_space(space)}
+    options.update(l1=l1, l2=l2, fit_intercept=fit_intercept)
+    options.update(integers=integers, known=known, sample_weight=sample_weight)
+    task, trainer = prepare(block, X, Z, predicted, options)
+    return emit(task, trainer, chosen.from_options(options, trainer))
 
 
-def prepare(
-    block: Any,
-    X: Any,
-    Z: Any,
-    predicted: Any,
-    options: dict[str, Any],
-    *,
-    at: Any = None,
-    needs_loss: bool = False,
-    emitted: bool = True,
-) -> tuple[TrainingData, Trainer]:
-    """Check the model, the data and those `options` that all forms share; return the task and a trainer."""
-    for name in options:
-        if name not in _SHARED_OPTIONS:
-            raise InputError(
-                f"There is no use here for {name}. Leave it out: it is none of {', '.join(_SHARED_OPTIONS)}."
-            )
-    given = check_form("ddr", **{**_SHARED_OPTIONS, **options})[1]
-    if needs_loss and given["loss"] is None:
-        raise InputError(
-            "rho and tau measure a distance by the loss, so loss=None will not do. Choose a loss."
-        )
-    loss = Loss.from_options(given)
-    problem = as_problem(block, predicted, given["known"])
-    samples = read_training(problem, X, Z, known=given["known"], sample_weight=given["sample_weight"], at=at)
-    task = TrainingData(
-        problem,
-        samples.batch,
-        samples.X,
-        samples.Z,
-        samples.weight,
-        relax=given["integers"] == "relax",
-        loss=loss,
-        fit_intercept=given["fit_intercept"],
-        at=samples.at,
-        feature_names=samples.feature_names,
-    )
-    if emitted:
-        check_emitted_size(task)
-        task = task.detached()
-    trainer = task.trainer()
-    if emitted:
-        check_samples(task, trainer)
-    return task, trainer
-
-
-def emit(task: TrainingData, trainer: Trainer, form: FormSettings) -> pyo.ConcreteModel:
-    """Write the model of a checked task and form. The form's space may still be "auto"."""
-    form = replace(form, space=_choose_space(task, trainer, form))
-    module = MODULES[form.level_name]
+def emit(task: TrainingData, trainer: Trainer, form: Form) -> pyo.ConcreteModel:
+    """Write the model of checked data and a form, whose space may still be "auto"."""
+    form = form.settled(task, trainer)
     with PauseGC():
         model = pyo.ConcreteModel(name=f"{form.name} training")
-        if form.space == "decisions" and not form.optimistic:
-            record = start_record(model, task, form)
-            record.copy = module.write_in_decisions(record, trainer)
-        else:
-            linear, predictions = write_linear_model(model, task, trainer)
-            record = start_record(model, task, form)
-            record.linear, record.predictions, record.loss = linear, predictions, model.loss
-            attach_in_weights(record, trainer)
+        record = start_record(model, task, form)
+        form.write(record, trainer)
         if isinstance(record.dual, IntegerCuts):
-            record.dual.add_listed(module.fit(trainer, form).cuts)
+            record.dual.add_listed(form.fit(trainer).cuts or [])
         record.emitted = snapshot(model)
     return model
-
-
-def _choose_space(task: TrainingData, trainer: Trainer, form: FormSettings) -> str:
-    if form.level_name == "lam":
-        return "decisions" if form.level < 0 else "weights"
-    obstacle = ""
-    if form.level_name == "tau" and not check_target(
-        form.level, task.batch.sense, *target_range(trainer, form.mu)
-    ):
-        obstacle = "a target strictly inside target_range"
-    if not task.loss.residual.is_squared or task.loss.l1:
-        obstacle = "the squared loss without lasso"
-    elif trainer.oracle.integer:
-        obstacle = "a convex set of decisions, as with integers='relax'"
-    elif not trainer.rank or (task.at is not None and not trainer.unique):
-        obstacle = "features that determine the weights, or a ridge penalty"
-    if obstacle and form.space == "decisions":
-        raise InputError(f"The form in the decisions needs {obstacle}. Use space='weights'.")
-    return "weights" if obstacle or form.space == "weights" else "decisions"
 
 
 def multipliers(model: Any, constraint: Any) -> Any:

@@ -20,23 +20,22 @@ from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.programme.labels import listing, plain
 from pyomo_ddr.training.trainer import Trainer
-from pyomo_ddr.transforms.data import LEVELS, FormSettings, TrainingData
+from pyomo_ddr.transforms.data import TrainingData
 from pyomo_ddr.transforms.edits import snapshot
-from pyomo_ddr.transforms.forms.attach import (
-    as_problem,
-    attach_in_weights,
-    check_emitted_size,
-    check_samples,
-    check_target,
-    start_record,
-)
-from pyomo_ddr.transforms.record import Record
+from pyomo_ddr.transforms.forms import jero_like, regularized, robust
+from pyomo_ddr.transforms.forms.base import Form
+from pyomo_ddr.transforms.forms.registry import check_form
+from pyomo_ddr.transforms.preparation import as_problem, check_emitted_size, check_samples
+from pyomo_ddr.transforms.record import Record, start_record
 from pyomo_ddr.transforms.scratch import active_objective, keeping_values, settle_unused, variables_of
 from pyomo_ddr.transforms.solving.routes import Run, solve, solve_if_convex
 from pyomo_ddr.transforms.writing.components import Column, read
 from pyomo_ddr.transforms.writing.cuts import IntegerCuts
-from pyomo_ddr.validation.options import check_form, check_number, check_option, default_mu
+from pyomo_ddr.validation.options import check_number, check_option
 from pyomo_ddr.validation.samples import read_aligned
+
+# The relative error of a valuation at predictions that a general solver has fitted.
+_FITTED_VALUATION_ERROR = 1e-6
 
 
 def _config(name: str, **own: str) -> ConfigDict:
@@ -60,7 +59,7 @@ class _FormPlugin(Transformation):
     """What the three transformations share. The model's one active objective is taken as the loss."""
 
     CONFIG: ClassVar[ConfigDict]
-    form: ClassVar[str]
+    form: ClassVar[type[Form]]
 
     def _apply_to(self, model: BlockData, **options: Any) -> None:
         given = {name: value for name, value in options.items() if value is not None}
@@ -73,7 +72,8 @@ class _FormPlugin(Transformation):
         check_emitted_size(task)
         trainer = task.trainer()
         check_samples(task, trainer)
-        form, least_loss = self._settle_form(model, columns, task, given)
+        level, least_loss = self._level(model, columns, task, given)
+        form = self.form(level, given["mu"], given.get("anchor", False), "weights")
 
         with PauseGC():
             record = start_record(model, task, form)
@@ -81,12 +81,17 @@ class _FormPlugin(Transformation):
             # The Objective itself, and not its expression, so that a later edit of it counts.
             record.block.loss = record.loss = pyo.Expression(expr=loss)
             loss.deactivate()
-            attach_in_weights(record, trainer, least_loss)
+            form.attach(record, trainer, least_loss)
             record.emitted = snapshot(model)
         if isinstance(record.dual, IntegerCuts):
             _seed_cuts(record, record.dual, trainer)
 
     def _check_options(self, model: BlockData, given: dict[str, Any]) -> None:
+        if "forecast" in given:
+            raise InputError(
+                "This transformation does not use forecast, since the predictions are your own. Write them "
+                "as the forecast plus your correction, or call transform(..., forecast=)."
+            )
         for name in given:
             if name not in self.CONFIG:
                 raise InputError(
@@ -95,8 +100,8 @@ class _FormPlugin(Transformation):
         for name in ("problem", "predictions", "Z"):
             if name not in given:
                 raise InputError(f"The option {name} is missing. {self.CONFIG.get(name)._description}")
-        levels = {name: given[name] for name in ("lam", "mu", "anchor", "rho", "tau") if name in given}
-        given.update(check_form(self.form, **levels)[1])
+        own = {name: given[name] for name in self.form.options if name in given}
+        given.update({**self.form.defaults, **check_form(self.form.name, **own)[1]})
         if not model.is_constructed():
             raise InputError("The prediction model is abstract. Call create_instance() first.")
         if hasattr(model, "ddr"):
@@ -105,32 +110,11 @@ class _FormPlugin(Transformation):
                 "form of a training model."
             )
 
-    def _settle_form(
+    def _level(
         self, model: BlockData, columns: list[Column], task: TrainingData, given: dict[str, Any]
-    ) -> tuple[FormSettings, float | None]:
-        """Return the form and the least loss, solving the prediction model alone where that is needed."""
-        mu, anchor = given.get("mu", default_mu(self.form)), given.get("anchor", False)
-        level = given.get(LEVELS[self.form], "auto")
-        least_loss = check_number("least_loss", given.get("least_loss"), words=(None,))
-        needed = level == "auto" or (self.form == "robust" and least_loss is None)
-        fitted = _least_loss_fit(model, columns) if needed or self.form == "jero_like" else None
-        if needed and fitted is None:
-            raise InputError(
-                "The prediction model alone could not be solved as a convex LP or QP. "
-                + ("Pass a number as lam." if level == "auto" else "Solve it yourself, and pass least_loss=.")
-            )
-        if fitted is not None:
-            least_loss, predictions = fitted
-            # A linear model with these predictions as its one feature has them at weight 1.
-            stand_in = replace(task, X=predictions[:, :, None], fit_intercept=False).trainer()
-            if level == "auto":
-                ratio = least_loss / stand_in.least_loss if min(least_loss, stand_in.least_loss) > 0 else 1.0
-                level = float(ratio * stand_in.auto_lam(mu))
-            elif self.form == "jero_like":
-                best, sense = stand_in.evaluate(np.ones(1), 0.0, 0.0, mu).valuation, task.batch.sense
-                if abs(level - best) > 1e-6 * abs(best):
-                    check_target(level, sense, best, sense * math.inf)
-        return FormSettings(self.form, level, mu, anchor), least_loss
+    ) -> tuple[float, float | None]:
+        """Return the form's level, and the least loss if the form needs it."""
+        raise NotImplementedError
 
 
 def _read_task(model: BlockData, given: dict[str, Any]) -> TrainingData:
@@ -194,6 +178,18 @@ def _least_loss_fit(model: BlockData, columns: list[Column]) -> tuple[float, Arr
         return outcome.objective, read(columns)
 
 
+def _needed_fit(model: BlockData, columns: list[Column], remedy: str) -> tuple[float, Array]:
+    fitted = _least_loss_fit(model, columns)
+    if fitted is None:
+        raise InputError(f"The prediction model alone could not be solved as a convex LP or QP. {remedy}")
+    return fitted
+
+
+def _stand_in(task: TrainingData, predictions: Array) -> Trainer:
+    """Return the trainer of a linear model whose one feature is these predictions, at weight 1."""
+    return replace(task, X=predictions[:, :, None], fit_intercept=False).trainer()
+
+
 def _seed_cuts(record: Record, cuts: IntegerCuts, trainer: Trainer) -> None:
     """Start from the decisions that were best in hindsight, and add the cuts that the optimum needs."""
     size = record.task.batch.size
@@ -211,29 +207,58 @@ def _seed_cuts(record: Record, cuts: IntegerCuts, trainer: Trainer) -> None:
 class Regularize(_FormPlugin):
     """Minimise ``L(w) - lam s v(w)``."""
 
-    form = "ddr"
+    form = regularized.Regularized
     CONFIG = _config(
         "ddr.regularize",
         lam="The weight of the valuation, or 'auto' (the default).",
         anchor="Measure the valuation from the decisions that were best in hindsight.",
     )
 
+    def _level(
+        self, model: BlockData, columns: list[Column], task: TrainingData, given: dict[str, Any]
+    ) -> tuple[float, float | None]:
+        if given["lam"] != "auto":
+            return given["lam"], None
+        least_loss, predictions = _needed_fit(model, columns, "Pass a number as lam.")
+        stand_in = _stand_in(task, predictions)
+        # The user's loss may be in other units than the stand-in's mean squared error.
+        ratio = least_loss / stand_in.least_loss if min(least_loss, stand_in.least_loss) > 0 else 1.0
+        return float(ratio * stand_in.auto_lam(given["mu"])), None
+
 
 @TransformationFactory.register("ddr.robust", doc="Find the worst-case weights within rho of the least loss.")
 class Robust(_FormPlugin):
     """Maximise ``s v(w)`` subject to ``L(w) - L(w0) <= rho``."""
 
-    form = "robust"
+    form = robust.Robust
     CONFIG = _config(
         "ddr.robust",
         rho="How far the loss may exceed the least loss.",
         least_loss="The least loss, for a prediction model that is not a convex LP or QP.",
     )
 
+    def _level(
+        self, model: BlockData, columns: list[Column], task: TrainingData, given: dict[str, Any]
+    ) -> tuple[float, float | None]:
+        least_loss = check_number("least_loss", given.get("least_loss"), words=(None,))
+        if least_loss is None:
+            least_loss, _ = _needed_fit(model, columns, "Solve it yourself, and pass least_loss=.")
+        return given["rho"], least_loss
+
 
 @TransformationFactory.register("ddr.jero_like", doc="Find the weights of least loss whose valuation is tau.")
 class JeroLike(_FormPlugin):
     """Minimise ``L(w)`` subject to ``s v(w) >= s tau``."""
 
-    form = "jero_like"
+    form = jero_like.JeroLike
     CONFIG = _config("ddr.jero_like", tau="The target of the valuation.")
+
+    def _level(
+        self, model: BlockData, columns: list[Column], task: TrainingData, given: dict[str, Any]
+    ) -> tuple[float, float | None]:
+        tau, sense = given["tau"], task.batch.sense
+        if fitted := _least_loss_fit(model, columns):
+            best = _stand_in(task, fitted[1]).evaluate(np.ones(1), 0.0, 0.0, given["mu"]).valuation
+            if abs(tau - best) > _FITTED_VALUATION_ERROR * abs(best):
+                jero_like.check_target(tau, sense, best, sense * math.inf)
+        return tau, None

@@ -6,23 +6,25 @@ import math
 import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.batch import Array
-from pyomo_ddr.transforms.data import FormSettings, TrainingData
+from pyomo_ddr.transforms.data import TrainingData
 from pyomo_ddr.transforms.edits import Snapshot, changes, name_in, state
 from pyomo_ddr.transforms.writing.components import Column, add_named, read
 from pyomo_ddr.transforms.writing.cuts import IntegerCuts
 from pyomo_ddr.transforms.writing.decisions import DecisionCopy
 from pyomo_ddr.transforms.writing.dual import Dual
 from pyomo_ddr.transforms.writing.prediction_model import LinearModel
-from pyomo_ddr.validation.options import check_number
+
+if TYPE_CHECKING:
+    from pyomo_ddr.transforms.forms.base import Form
 
 
 @dataclass
@@ -55,7 +57,7 @@ class Record:
     """
 
     task: TrainingData
-    form: FormSettings
+    form: Form
     block: BlockData
     linear: LinearModel | None = None
     loss: Any = None
@@ -87,15 +89,10 @@ class Record:
         self.level = self.add(self.form.level_name, pyo.Param(mutable=True, initialize=self.form.level))
         return self.level
 
-    def current_form(self) -> FormSettings:
+    def current_form(self) -> Form:
         """Return the form, at the level that its Param holds now."""
-        form = self.form
         self._refuse_stray_settings()
-        least = -math.inf if form.level_name == "tau" or form.optimistic else 0.0
-        level = check_number(self.level.name, self.level.value, least=least)
-        if form.optimistic and level > 0:
-            raise InputError("This model was written for lam < 0. Call transform again for a positive lam.")
-        return replace(form, level=level)
+        return self.form.at_level(self.level.name, self.level.value)
 
     def _refuse_stray_settings(self) -> None:
         """Pyomo lets a number be assigned to any name, where it would change nothing."""
@@ -132,7 +129,15 @@ class Record:
 
     def blend(self) -> Array:
         """Return the blend at the model's present values."""
-        return self.task.known_blend(self.form.mu) + (1 - self.form.mu) * read(self.predictions)
+        return self.task.blend(read(self.predictions), self.form.mu)
+
+
+def start_record(model: BlockData, task: TrainingData, form: Form) -> Record:
+    """Add the block ``ddr`` to a model, and return its record."""
+    model.ddr = block = pyo.Block(concrete=True)
+    block.samples = pyo.RangeSet(0, task.batch.size - 1)
+    block.record = Record(task, form, block)
+    return block.record
 
 
 def find_record(model: Any) -> Record | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from types import MappingProxyType
 from typing import Any
@@ -12,22 +12,6 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddr.errors import InputError
-
-FORMS = ("ddr", "robust", "jero_like", "rddr", "sp", "jero", "spo+")
-
-_LOSS_OPTIONS = ("loss", "l1", "l2", "delta", "quantile")
-#: The options that only some forms use, by form, and the one that a form cannot do without.
-FORM_OPTIONS = MappingProxyType(
-    {
-        "ddr": ("lam", "mu", "anchor", *_LOSS_OPTIONS),
-        "robust": ("rho", "mu", *_LOSS_OPTIONS),
-        "jero_like": ("tau", "mu", *_LOSS_OPTIONS),
-        "sp": ("lam", "at", *_LOSS_OPTIONS),
-        "jero": ("tau", "at", *_LOSS_OPTIONS),
-        "spo+": ("l1", "l2"),
-    }
-)
-_REQUIRED = (("robust", "rho"), ("jero_like", "tau"), ("jero", "tau"), ("jero", "at"), ("sp", "at"))
 
 
 def check_number(
@@ -92,7 +76,6 @@ def _is_whole(value: Any) -> bool:
 
 _CHECKS: MappingProxyType[str, Callable[[str, Any], Any]] = MappingProxyType(
     {
-        "form": partial(check_choice, choices=FORMS),
         "lam": partial(check_number, least=0, words=("auto",)),
         "mu": partial(check_number, below=1),
         "rho": partial(check_number, least=0),
@@ -113,37 +96,6 @@ def check_option(name: str, value: Any) -> Any:
     return _CHECKS[name](name, value)
 
 
-def default_mu(form: str) -> float:
-    """Return the ``mu`` of a form for which the user gave none."""
-    return 0.75 if form in ("ddr", "robust") else 0.0
-
-
-def check_form(form: Any, **given: Any) -> tuple[str, dict[str, Any]]:
-    """Check the options that a user set for a form; return the form without its alias, and the options.
-
-    Pass only the options that were set: one that the form does not use is refused, as is a missing one.
-    """
-    asked = check_option("form", form)
-    form = "jero_like" if asked == "rddr" else asked
-    for name in given:
-        users = [each for each, names in FORM_OPTIONS.items() if name in names]
-        if users and form not in users:
-            raise InputError(
-                f"form={asked!r} does not use {name}; it takes {', '.join(FORM_OPTIONS[form])}. "
-                f"Leave {name} out, or choose form={users[0]!r}."
-            )
-    for each, name in _REQUIRED:
-        if each == form and given.get(name) is None:
-            raise InputError(f"form={asked!r} needs {name}. Pass {name}=.")
-    options = dict(given)
-    for name, value in given.items():
-        if (form, name) == ("sp", "lam"):  # optimistic SP has a negative lam
-            options[name] = check_number(name, value, words=("auto",))
-        elif name in _CHECKS:
-            options[name] = check_option(name, value)
-    if options.get("loss", "squared") is None and (
-        "lam" not in FORM_OPTIONS[form] or options.get("lam") == 0
-    ):
-        setting = "lam=0" if "lam" in options else f"form={asked!r}"
-        raise InputError(f"With loss=None, {setting} has no loss to work on. Choose a loss, or form='spo+'.")
-    return form, options
+def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Check those that are among the usual options, and return the rest as they are."""
+    return {name: check_option(name, value) if name in _CHECKS else value for name, value in options.items()}

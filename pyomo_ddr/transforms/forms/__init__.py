@@ -1,1 +1,1 @@
-"""The formulations of the training problem."""
+"""The formulations of the training problem: one class for each, all listed in `registry`."""

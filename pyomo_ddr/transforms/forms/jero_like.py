@@ -1,4 +1,4 @@
-"""JERO-Like, RDDR and JERO: the largest ``rho`` at which the worst case still meets the target ``tau``.
+"""JERO-Like and RDDR: the largest ``rho`` at which the worst case still meets the target ``tau``.
 
 ::
 
@@ -11,64 +11,120 @@ Any positive margin gives the same ``y``. It is set to ``s (tau - v(w0))``, whic
 from __future__ import annotations
 
 import math
-from typing import Any
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pyomo.environ as pyo
 
-from pyomo_ddr.errors import SolveError
+from pyomo_ddr.errors import InputError, SolveError
 from pyomo_ddr.programme.batch import Array
-from pyomo_ddr.training.lam_search import fit_target
+from pyomo_ddr.training.lam_search import fit_target, target_range
 from pyomo_ddr.training.trainer import Fit, Trainer
-from pyomo_ddr.transforms.data import FormSettings
+from pyomo_ddr.transforms.data import TrainingData
+from pyomo_ddr.transforms.forms.base import ConstrainedForm
 from pyomo_ddr.transforms.record import Record
 from pyomo_ddr.transforms.writing.components import relations
-from pyomo_ddr.transforms.writing.decisions import DecisionCopy, nominal_blend, write_counterpart
+from pyomo_ddr.transforms.writing.decisions import nominal_blend, write_counterpart
+from pyomo_ddr.validation.options import check_number
+
+if TYPE_CHECKING:
+    from pyomo_ddr.transforms.reading.solution import Solution
+
+# Relative errors in the ends of the targets' range. The near end is a sum, and the far end a solve.
+_NEAR_END_ERROR, _FAR_END_ERROR = 1e-9, 1e-7
+# Closer than this to an end, relative, the scaled decisions of the form in the decisions lose their digits.
+_NEAR_END_MARGIN, _FAR_END_MARGIN = 1e-7, 1e-6
 
 
-def write_in_weights(record: Record, trainer: Trainer, least_loss: float | None) -> None:
-    """Add the row ``target``, and the loss as the objective."""
-    (reached,) = relations([record.add_level()], record.task.batch.sense, [record.valuation])
-    record.row = record.add("target", pyo.Constraint(expr=reached))
-    record.objective = record.add("objective", pyo.Objective(expr=record.loss), top=True)
+class JeroLike(ConstrainedForm):
+    """Find the weights of least loss whose valuation is ``tau``."""
+
+    name = "jero_like"
+    aliases: ClassVar[tuple[str, ...]] = ("rddr",)
+    level_name = "tau"
+    options: ClassVar[tuple[str, ...]] = ("tau", "mu", "loss", "forecast")
+    required: ClassVar[tuple[str, ...]] = ("tau",)
+    defaults = MappingProxyType({"mu": 0.0})
+    family = "ddr"
+
+    @classmethod
+    def check_level(cls, name: str, value: Any, words: tuple[str, ...] = ()) -> Any:
+        """Return a target, which may have either sign."""
+        return check_number(name, value, words=words)
+
+    @classmethod
+    def matching_level(cls, solution: Solution) -> float | None:
+        """Return the solution's valuation."""
+        return solution.valuation
+
+    def fit(self, trainer: Trainer, start: Fit | None = None, **limits: Any) -> Fit:
+        """Solve the form from arrays, by a search on ``lam``."""
+        return fit_target(trainer, self.level, self.mu, **limits)
+
+    def missing_for_decisions(self, task: TrainingData, trainer: Trainer) -> str | None:
+        """Refuse a target out of reach, and name what is missing for the form in the decisions."""
+        inside = check_target(self.level, task.batch.sense, *target_range(trainer, self.mu))
+        missing = super().missing_for_decisions(task, trainer)
+        return missing or (None if inside else "a target strictly inside target_range")
+
+    def write_in_weights(self, record: Record, trainer: Trainer, least_loss: float | None) -> None:
+        """Add the row ``target``, and the loss as the objective."""
+        (reached,) = relations([record.add_level()], record.task.batch.sense, [record.valuation])
+        record.row = record.add("target", pyo.Constraint(expr=reached))
+        record.objective = record.add("objective", pyo.Objective(expr=record.loss), top=True)
+
+    def write_in_decisions(self, record: Record, trainer: Trainer) -> None:
+        """Add the scaled decisions, the row ``target`` and the objective ``|g|^2``."""
+        tau, sense, block = record.add_level(), record.task.batch.sense, record.block
+        block.scale = pyo.Var(bounds=(0, None))
+        record.copy = write_counterpart(block, record.task, trainer, self.mu, block.scale)
+        best = trainer.evaluate(*trainer.baseline, 0.0, self.mu).valuation
+        margin = float(sense * (self.level - best))
+        if not 0 < margin < math.inf:
+            margin = abs(self.level) or 1.0
+        reached = tau * block.scale - block.nominal == sense * margin
+        record.row = record.add("target", pyo.Constraint(expr=reached))
+        record.objective = record.add("objective", pyo.Objective(expr=record.copy.squared_length()), top=True)
+
+    def fill_decisions(self, record: Record, trainer: Trainer, Y: Array) -> None:
+        """Set every variable of the form in the decisions."""
+        assert record.copy is not None
+        task = record.task
+        nominal = trainer.valuation_share @ task.batch.objective(Y, nominal_blend(task, trainer, self.mu))
+        room = self.level - nominal
+        if room * record.row.ub <= 0:
+            raise SolveError("The target leaves no room at the least-loss weights.")
+        record.copy.fill(task, trainer, Y, float(record.row.ub / room))
+
+    def worst_case(self, record: Record, length: float) -> tuple[float, float] | None:
+        """Return ``sqrt(rho)`` and ``lam`` from the scaled ``|g|``, or None where ``rho`` has no limit."""
+        if not length:
+            return None
+        radius = abs(record.row.ub) / ((1 - self.mu) * length)
+        scale = max(record.block.scale.value, 0.0)
+        return radius, 2 * radius * scale / ((1 - self.mu) * length)
+
+    def lam_from_dual(self, record: Record, dual: float) -> float | None:
+        """Return ``lam``, which is the multiplier of ``target``."""
+        return abs(dual)
+
+    def stated_valuation(self, record: Record) -> float:
+        """Return the target, which the worst case meets exactly."""
+        return self.level
 
 
-def write_in_decisions(record: Record, trainer: Trainer) -> DecisionCopy:
-    """Add the scaled decisions, the row ``target`` and the objective ``|g|^2``."""
-    tau, sense, block, mu = record.add_level(), record.task.batch.sense, record.block, record.form.mu
-    block.scale = pyo.Var(bounds=(0, None))
-    copy = write_counterpart(block, record.task, trainer, mu, block.scale)
-    margin = sense * (record.form.level - trainer.evaluate(*trainer.baseline, 0.0, mu).valuation)
-    margin = float(margin) if 0 < margin < math.inf else abs(record.form.level) or 1.0
-    record.row = record.add(
-        "target", pyo.Constraint(expr=tau * block.scale - block.nominal == sense * margin)
-    )
-    record.objective = record.add("objective", pyo.Objective(expr=copy.squared_length()), top=True)
-    return copy
-
-
-def fit(trainer: Trainer, form: FormSettings, **limits: Any) -> Fit:
-    """Solve the form from its arrays, by a search on ``lam``."""
-    return fit_target(trainer, form.level, form.mu, **limits)
-
-
-def fill_decisions(record: Record, copy: DecisionCopy, trainer: Trainer, Y: Array) -> None:
-    """Set every variable of the form in the decisions."""
-    task = record.task
-    nominal = trainer.valuation_share @ task.batch.objective(Y, nominal_blend(task, trainer, record.form.mu))
-    room = record.level.value - nominal
-    if room * record.row.ub <= 0:
-        raise SolveError("The target leaves no room at the least-loss weights.")
-    copy.fill(task, trainer, Y, float(record.row.ub / room))
-
-
-def worst_case(record: Record, form: FormSettings, length: float) -> tuple[float, float] | None:
-    """Return ``sqrt(rho)`` and ``lam`` from the scaled ``|g|``, or None where ``rho`` has no limit."""
-    if not length:
-        return None
-    radius = abs(record.row.ub) / ((1 - form.mu) * length)
-    return radius, 2 * radius * max(record.block.scale.value, 0.0) / ((1 - form.mu) * length)
-
-
-def lam_from_dual(record: Record, form: FormSettings, dual: float) -> float | None:
-    """Return ``lam``, which is the multiplier of ``target``."""
-    return abs(dual)
+def check_target(tau: float, sense: int, best: float, limit: float) -> bool:
+    """Refuse a target outside the range from ``v(w0)`` to `limit`; tell whether it lies strictly inside."""
+    size = max(abs(end) for end in (tau, best, limit) if math.isfinite(end))
+    past_best, before_limit = sense * (tau - best), sense * (limit - tau)
+    if past_best < -_NEAR_END_ERROR * size:
+        raise InputError(
+            f"The target tau={tau:.10g} cannot be met: the best reachable target is {best:.10g}, the "
+            f"valuation at the least-loss weights. Choose tau {'>=' if sense > 0 else '<='} {best:.10g}."
+        )
+    if before_limit < -_FAR_END_ERROR * size:
+        raise InputError(
+            f"The target tau={tau:.10g} is out of reach: it is met at every rho, and no weights have that "
+            f"valuation. Choose tau between {best:.10g} and {limit:.10g}."
+        )
+    return past_best > _NEAR_END_MARGIN * size and before_limit > _FAR_END_MARGIN * size

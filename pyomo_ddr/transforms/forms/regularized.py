@@ -1,4 +1,4 @@
-"""DDR, and with it SP and SPO+.
+"""DDR: the loss less ``lam`` times the valuation.
 
 ::
 
@@ -8,40 +8,66 @@
 
 from __future__ import annotations
 
-from typing import Any
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ddr.programme.batch import row_dot
 from pyomo_ddr.training.trainer import Fit, Trainer
-from pyomo_ddr.transforms.data import FormSettings
+from pyomo_ddr.transforms.forms.base import Form
 from pyomo_ddr.transforms.record import Record
 from pyomo_ddr.transforms.writing.components import products, total
 
+if TYPE_CHECKING:
+    from pyomo_ddr.transforms.reading.solution import Solution
 
-def write_in_weights(record: Record, trainer: Trainer, least_loss: float | None) -> None:
-    """Add the objective ``V``."""
-    lam, sense = record.add_level(), record.task.batch.sense
-    penalty = -record.valuation
-    if record.form.anchor:
-        penalty = record.add("anchor", pyo.Expression(expr=_anchor(record, trainer))) - record.valuation
-    body = record.loss + lam * penalty if sense > 0 else record.loss - lam * penalty
-    record.objective = record.add("objective", pyo.Objective(expr=body), top=True)
+#: The paper's share of the outcome in the blend.
+PAPER_MU = 0.75
 
 
-def _anchor(record: Record, trainer: Trainer) -> Any:
-    batch, mu, Y = record.task.batch, record.form.mu, trainer.true_decisions
-    exposure = batch.sense * batch.exposure(Y)
-    slopes = (1 - mu) * trainer.share[:, None] * exposure
-    terms = []
-    for column, slope in zip(record.predictions, slopes.T, strict=True):
-        used = np.flatnonzero(slope)
-        terms += products(slope[used], [column[n] for n in used])
-    constants = row_dot(exposure, record.task.known_blend(mu)) + batch.sense * batch.known_cost(Y)
-    return total(terms, trainer.share @ constants)
+class Regularized(Form):
+    """Minimise ``V``."""
 
+    name = "ddr"
+    level_name = "lam"
+    options: ClassVar[tuple[str, ...]] = ("lam", "mu", "anchor", "loss", "forecast")
+    defaults = MappingProxyType({"lam": "auto", "mu": PAPER_MU})
+    family: ClassVar[str | None] = "ddr"
 
-def fit(trainer: Trainer, form: FormSettings, **limits: Any) -> Fit:
-    """Solve the form from its arrays."""
-    return trainer.fit(form.level, form.mu, form.anchor, **limits)
+    @classmethod
+    def matching_level(cls, solution: Solution) -> float | None:
+        """Return the solution's ``lam``."""
+        return solution.lam
+
+    @property
+    def lam(self) -> float:
+        """The level itself."""
+        return self.level
+
+    def fit(self, trainer: Trainer, start: Fit | None = None, **limits: Any) -> Fit:
+        """Solve the form from arrays."""
+        return trainer.fit(self.lam, self.mu, self.anchor, start=start, **limits)
+
+    def write_in_weights(self, record: Record, trainer: Trainer, least_loss: float | None) -> None:
+        """Add the objective ``V``."""
+        lam, sense = record.add_level(), record.task.batch.sense
+        penalty = -record.valuation
+        if self.anchor:
+            anchor = record.add("anchor", pyo.Expression(expr=self._hindsight_value(record, trainer)))
+            penalty = anchor - record.valuation
+        body = record.loss + lam * penalty if sense > 0 else record.loss - lam * penalty
+        record.objective = record.add("objective", pyo.Objective(expr=body), top=True)
+
+    def _hindsight_value(self, record: Record, trainer: Trainer) -> Any:
+        """Return the mean value, at the blend, of the decisions that were best in hindsight."""
+        batch, Y = record.task.batch, trainer.true_decisions
+        exposure = batch.sense * batch.exposure(Y)
+        slopes = (1 - self.mu) * trainer.share[:, None] * exposure
+        terms = []
+        for column, slope in zip(record.predictions, slopes.T, strict=True):
+            used = np.flatnonzero(slope)
+            terms += products(slope[used], [column[n] for n in used])
+        constants = row_dot(exposure, record.task.known_blend(self.mu)) + batch.sense * batch.known_cost(Y)
+        return total(terms, trainer.share @ constants)

@@ -11,9 +11,7 @@ from pyomo.repn import generate_standard_repn
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.training.trainer import Trainer
-from pyomo_ddr.transforms.data import FormSettings
-from pyomo_ddr.transforms.forms.attach import MODULES
-from pyomo_ddr.transforms.forms.optimistic import check_inside_search_box
+from pyomo_ddr.transforms.forms.base import Form
 from pyomo_ddr.transforms.record import Record, Solved
 from pyomo_ddr.transforms.scratch import (
     active_objective,
@@ -22,7 +20,7 @@ from pyomo_ddr.transforms.scratch import (
     settle_unused,
     variables_of,
 )
-from pyomo_ddr.transforms.solving.routes import solve_if_convex
+from pyomo_ddr.transforms.solving.routes import read_lam, solve_if_convex
 from pyomo_ddr.transforms.writing.cuts import IntegerCuts
 
 # SCIP, the loosest of the usual solvers, stays within these.
@@ -31,7 +29,7 @@ _RELATIVE, _ABSOLUTE = 1e-4, 1e-5
 _RECHECK_LIMIT = 20_000
 
 
-def audit(record: Record, form: FormSettings, edits: set[str], trainer: Trainer) -> Solved:
+def audit(record: Record, form: Form, edits: set[str], trainer: Trainer) -> Solved:
     """Refuse values that are missing or infeasible; else measure them against an independent solve.
 
     For an unedited model, the result's `bound` is the least V, to within `gap` times `scale`.
@@ -44,15 +42,15 @@ def audit(record: Record, form: FormSettings, edits: set[str], trainer: Trainer)
         raise InputError('The model must be solved first, as by pyo.SolverFactory("ddr").solve(model).')
     settle_unused(variables)
     _check_feasible(record, variables)
-    if isinstance(record.dual, IntegerCuts) and not (form.level_name == "lam" and form.level == 0):
+    if isinstance(record.dual, IntegerCuts) and form.lam != 0:
         _check_integer_gap(record, record.dual, trainer)
 
-    if form.optimistic:
-        check_inside_search_box(record)
+    form.check_values(record)
+    if not form.is_convex:
         return Solved("unverified", "another solver")
     whole = model.model()
     if record.task.linear and not edits and whole is model:
-        fit = MODULES[form.level_name].fit(trainer, form)
+        fit = form.fit(trainer)
         assert fit.outcome is not None
         solved = Solved(
             "optimal",
@@ -75,9 +73,7 @@ def audit(record: Record, form: FormSettings, edits: set[str], trainer: Trainer)
         excess = int(objective.sense) * (pyo.value(objective) - outcome.objective)
         size = max(abs(outcome.objective), abs(pyo.value(record.loss)) if record.loss is not None else 0.0)
         solved.status, solved.gap = "optimal", max(excess, 0.0) / (size if size > _ABSOLUTE else 1.0)
-    if needs_dual and record.row in duals:
-        solved.lam = MODULES[form.level_name].lam_from_dual(record, form, duals[record.row])
-        solved.saturated = solved.lam is None
+    read_lam(record, form, duals, solved)
     return solved
 
 

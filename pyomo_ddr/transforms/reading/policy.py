@@ -78,7 +78,8 @@ def policy(solved: Any, *, X: Any = None) -> Policy:
             raise InputError(
                 "This model already knows its features. Leave X out, and call decide(X) on the policy."
             )
-        return Policy(task.problem, Linear(*solution.weights), feature_names=task.feature_names, **figures)
+        figures.update(feature_names=task.feature_names, forecast_names=task.forecast_names)
+        return Policy(task.problem, Linear(*solution.weights), **figures)
     if X is None:
         return _FiguresOnly(task.problem, cast(Any, None), **figures)
     table = read_table(X, "X")

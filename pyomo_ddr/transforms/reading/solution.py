@@ -13,9 +13,8 @@ from pyomo.core.base.block import BlockData
 from pyomo_ddr.errors import InputError, SolveError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.training.trainer import Trainer
-from pyomo_ddr.transforms.data import FormSettings
 from pyomo_ddr.transforms.edits import changes
-from pyomo_ddr.transforms.forms.attach import MODULES
+from pyomo_ddr.transforms.forms.base import ConstrainedForm, Form
 from pyomo_ddr.transforms.reading.audit import audit, least_loss_as_edited
 from pyomo_ddr.transforms.record import Record, Solved, record_of
 from pyomo_ddr.transforms.scratch import active_objective, keeping_values, variables_of
@@ -32,7 +31,7 @@ class Solution:
     """What a solved model says. `weights` is None where the predictions are not our linear ones."""
 
     record: Record
-    form: FormSettings
+    form: Form
     edits: set[str]
     status: str
     gap: float
@@ -58,8 +57,8 @@ def read_solution(model: Any) -> Solution:
         solution = Solution(
             record, form, edits, solved.status, solved.gap, solved.saturated, solved.lam, None
         )
-        if form.level_name == "lam":
-            solution.lam = form.level
+        if form.lam is not None:
+            solution.lam = form.lam
         if record.loss is None:
             _read_decisions(solution, trainer, solved, trust=own is not None)
         else:
@@ -115,23 +114,21 @@ def _read_decisions(solution: Solution, trainer: Trainer, solved: Solved, *, tru
     if solved.weights is not None and (trust or solved.saturated):
         solution.weights = solved.weights
         return
-    assert record.copy is not None
-    module = MODULES[form.level_name]
+    assert record.copy is not None and isinstance(form, ConstrainedForm)
     gradient, length = record.copy.direction(record.task, trainer)
-    if found := module.worst_case(record, form, length):
+    if found := form.worst_case(record, length):
         radius, solution.lam = found
         solution.weights = shifted_weights(
             record.task, trainer, gradient * (radius / length if radius else 0.0)
         )
     elif solution.edits:
         raise InputError(
-            "rho has saturated: the decisions are immune to the weights, and so determine no worst-case "
-            "weights. Lower "
-            f"{form.level_name if form.level_name == 'rho' else 'the distance of tau from v(w0)'}."
+            "rho has saturated: the decisions' value does not depend on the weights, so they determine no "
+            f"worst-case weights. Bring {form.level_name} closer to its value at the least-loss weights."
         )
     else:
         # Decisions with g = 0 do not point to any weights, so take one of the many from the search.
-        fit = module.fit(trainer, form)
+        fit = form.fit(trainer)
         solution.weights, solution.lam, solution.saturated = (fit.coef, fit.intercept), fit.lam, True
         if fit.status != "optimal":
             solution.status, solution.gap = fit.status, fit.gap
@@ -150,13 +147,13 @@ def _evaluate(solution: Solution, trainer: Trainer) -> None:
     # On the edge of an unbounded region, rounding makes the true valuation infinite: take the model's own.
     solution.valuation = valuation if math.isfinite(valuation) else _stated_valuation(record, form)
 
-    if form.level_name == "lam":
+    if form.lam is not None:
         usable = exact is not None and math.isfinite(exact.objective)
         solution.objective = exact.objective if exact and usable else pyo.value(_objective_in_use(record))
     elif solution.lam is not None:
         solution.objective = solution.loss - solution.lam * record.task.batch.sense * solution.valuation
 
-    if form.anchor or form.optimistic or record.task.loss.residual.is_zero:
+    if not form.has_equivalents or record.task.loss.residual.is_zero:
         return
     if record.loss is not None and (edits or not record.task.linear):
         if record.touches(edits, record.objective, record.row) or not record.objective.active:
@@ -167,7 +164,7 @@ def _evaluate(solution: Solution, trainer: Trainer) -> None:
     if solution.least_loss is not None:
         solution.rho = max(solution.loss - solution.least_loss, 0.0)
     solution.tau = solution.valuation
-    if form.level_name != "lam":
+    if form.lam is None:
         setattr(solution, form.level_name, form.level)
 
 
@@ -182,7 +179,7 @@ def _true_valuation(solution: Solution, trainer: Trainer) -> float:
     if record.copy or any(name == "valuation" or name.startswith("ddr.") for name in solution.edits):
         return math.nan
     assert solution.predictions is not None
-    blend = record.task.known_blend(mu) + (1 - mu) * solution.predictions
+    blend = record.task.blend(solution.predictions, mu)
     answer = trainer.oracle.minimise_leniently(batch.cost(blend), np.arange(batch.size))
     return (
         math.nan
@@ -191,7 +188,7 @@ def _true_valuation(solution: Solution, trainer: Trainer) -> float:
     )
 
 
-def _stated_valuation(record: Record, form: FormSettings) -> float:
-    if record.valuation is not None:
-        return pyo.value(record.valuation)
-    return form.level if form.level_name == "tau" else pyo.value(record.objective)
+def _stated_valuation(record: Record, form: Form) -> float:
+    if record.valuation is None and isinstance(form, ConstrainedForm):
+        return form.stated_valuation(record)
+    return pyo.value(record.valuation)

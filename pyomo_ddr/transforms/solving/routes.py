@@ -12,14 +12,12 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from pyomo_ddr.errors import DDRError, InputError, SolveError
-from pyomo_ddr.training.trainer import Trainer, UnboundedError, predict
-from pyomo_ddr.transforms.data import FormSettings
-from pyomo_ddr.transforms.forms.attach import MODULES, optimistic
+from pyomo_ddr.training.trainer import Trainer, UnboundedError
+from pyomo_ddr.transforms.forms.base import ConstrainedForm, Form
 from pyomo_ddr.transforms.record import Record, Solved, find_record, record_of
 from pyomo_ddr.transforms.scratch import (
     active_objective,
     active_rows,
-    keeping_values,
     scratch_model,
     settle_unused,
     variables_of,
@@ -78,11 +76,8 @@ def solve(model: BlockData, run: Run) -> Solved:
     if record is None:
         return _solve_as_written(model, run)
     form, edits, trainer = record.current_form(), record.edits(), record.task.trainer()
-    if form.optimistic and record.copy and record.linear:
-        with keeping_values([variable for variable in variables_of(model) if variable.fixed]):
-            record.linear.fill(record.task, *trainer.baseline)
-        settle_unused(variables_of(model))
-        return optimistic.alternate(record, record.copy, run.general, run.tol)
+    if not form.is_convex:
+        return form.solve_locally(record, trainer, run.general, run.tol)
 
     with record.growing(edits):
         if edits:
@@ -95,18 +90,24 @@ def solve(model: BlockData, run: Run) -> Solved:
         solved = _solve_as_written(model, run)
         if isinstance(record.dual, IntegerCuts):
             solved = _close_integer_gap(record, record.dual, trainer, run, solved)
-    if solved.has_point and run.outcome and record.loss is not None and record.row in run.outcome.duals:
-        solved.lam = MODULES[form.level_name].lam_from_dual(record, form, run.outcome.duals[record.row])
-        solved.saturated = solved.lam is None
+    if solved.has_point and run.outcome:
+        read_lam(record, form, run.outcome.duals, solved)
     return solved
 
 
-def _solve_from_arrays(record: Record, form: FormSettings, trainer: Trainer, run: Run) -> Solved:
-    module, task = MODULES[form.level_name], record.task
+def read_lam(record: Record, form: Form, duals: Any, solved: Solved) -> None:
+    """Set ``solved.lam`` from the multiplier of the form's row, if it has one in the weights."""
+    if isinstance(form, ConstrainedForm) and record.loss is not None and record.row in duals:
+        solved.lam = form.lam_from_dual(record, duals[record.row])
+        solved.saturated = solved.lam is None
+
+
+def _solve_from_arrays(record: Record, form: Form, trainer: Trainer, run: Run) -> Solved:
+    task = record.task
     try:
-        fit = module.fit(trainer, form, tol=run.tol, time_limit=run.time_left())
+        fit = form.fit(trainer, tol=run.tol, time_limit=run.time_left())
     except InputError as error:
-        if form.level_name != "lam":
+        if form.lam is None:
             raise
         return Solved(
             "unbounded" if isinstance(error, UnboundedError) else "infeasible", "fast path", False, str(error)
@@ -115,20 +116,18 @@ def _solve_from_arrays(record: Record, form: FormSettings, trainer: Trainer, run
     if fit.status == "stalled":
         raise SolveError(f"it stalled at a gap of {fit.gap:.1e}")
 
-    if record.copy:
-        module.fill_decisions(record, record.copy, trainer, fit.y)
+    if record.copy and isinstance(form, ConstrainedForm):
+        form.fill_decisions(record, trainer, fit.y)
     elif record.linear and record.dual:
         record.linear.fill(task, fit.coef, fit.intercept)
         if isinstance(record.dual, IntegerCuts) and fit.cuts:
             record.dual.add_listed(fit.cuts)
-        predictions = predict(task.valued_features, fit.coef, fit.intercept)
-        record.dual.fill(task.batch, trainer.oracle, task.known_blend(form.mu) + (1 - form.mu) * predictions)
+        record.dual.fill(
+            task.batch, trainer.oracle, task.blend(task.predict(fit.coef, fit.intercept), form.mu)
+        )
     solved = Solved(fit.status, fit.method, gap=fit.gap, lam=fit.lam, saturated=fit.saturated)
     solved.weights = (fit.coef, fit.intercept)
-    if form.level_name == "lam":
-        solved.bound = fit.objective - fit.gap * abs(fit.objective)
-    elif fit.status == "optimal":
-        solved.bound = pyo.value(record.objective)
+    solved.bound = form.objective_bound(record, fit)
     return solved
 
 

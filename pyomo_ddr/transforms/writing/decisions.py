@@ -15,7 +15,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.expr.relational_expr import RangedExpression
 
 from pyomo_ddr.programme.batch import Array, row_dot
-from pyomo_ddr.training.trainer import Trainer, predict
+from pyomo_ddr.training.trainer import Trainer
 from pyomo_ddr.transforms.data import TrainingData
 from pyomo_ddr.transforms.writing.components import (
     Column,
@@ -161,7 +161,7 @@ def write_counterpart(
 
 def nominal_blend(task: TrainingData, trainer: Trainer, mu: float) -> Array:
     """Return the blend at the least-loss weights."""
-    return task.known_blend(mu) + (1 - mu) * predict(task.valued_features, *trainer.baseline)
+    return task.blend(task.predict(*trainer.baseline), mu)
 
 
 def whitened_features(task: TrainingData, trainer: Trainer) -> Array:

@@ -95,10 +95,10 @@ def _squared_error(
     They are the mean error, and the rows of ``R w - Q'z``, where ``R'R`` is the Gram matrix of the centred
     features. Solvers see the convexity of plain squares, and features far from 0 lose no digits.
     """
-    X, Z, copies = task.X, task.Z, 1
+    X, Z, copies = task.X, task.targets, 1
     if X.ndim == 3:
         copies = Z.shape[1]
-        X, Z, share = X.reshape(Z.size, -1), Z.reshape(-1, 1), np.repeat(share, copies) / copies
+        X, Z, share = X.reshape(Z.size, X.shape[-1]), Z.reshape(-1, 1), np.repeat(share, copies) / copies
     x_mean, z_mean, root = share @ X, share @ Z, np.sqrt(copies * share)[:, None]
     basis, triangle = np.linalg.qr(root * (X - x_mean))
     targets = root * (Z - z_mean)
@@ -153,7 +153,7 @@ def _split_errors(
             parts.inlier.append(inlier)
             left.append(monomials(minus, inlier))
             terms += [part * error**2 for part, error in zip(share.tolist(), inlier, strict=True)]
-        put_rows(model.error_split, places, relations(sums(left), 0, task.Z[:, j].tolist()))
+        put_rows(model.error_split, places, relations(sums(left), 0, task.observed[:, j].tolist()))
     return terms
 
 

@@ -42,9 +42,8 @@ class LinearModel:
         """Set the weights, and the variables of the loss to match."""
         load(self.weights, np.atleast_2d(coef).T)
         load([self.intercepts], np.reshape(intercept, (-1, 1)))
-        self.loss_parts.fill(
-            np.atleast_2d(coef), np.atleast_1d(intercept), predict(task.X, coef, intercept) - task.Z
-        )
+        errors = predict(task.X, coef, intercept) - task.targets
+        self.loss_parts.fill(np.atleast_2d(coef), np.atleast_1d(intercept), errors)
 
     def read(self, task: TrainingData) -> tuple[Array, Any]:
         """Return the values of the weights and the intercept."""
@@ -74,27 +73,37 @@ def write_linear_model(
         model.intercept.fix(0.0)
 
     model.prediction = empty_expression(model.samples, model.outputs)
-    predictions = valued = _write_predictions(model.prediction, task.X, outputs, weights, intercepts)
+    predictions = valued = _write_predictions(
+        model.prediction, task.X, outputs, weights, intercepts, task.forecast
+    )
     if task.at is not None:
         model.new_samples = pyo.RangeSet(0, len(task.at) - 1)
         model.new_prediction = empty_expression(model.new_samples, model.outputs)
-        valued = _write_predictions(model.new_prediction, task.at, outputs, weights, intercepts)
+        valued = _write_predictions(model.new_prediction, task.at, outputs, weights, intercepts, None)
     loss_parts = write_loss(model, task, trainer, weights, intercepts, predictions)
     return LinearModel(weights, intercepts, loss_parts), valued
 
 
 def _write_predictions(
-    component: Any, X: Array, outputs: list[Index], weights: list[list[Any]], intercepts: list[Any]
+    component: Any,
+    X: Array,
+    outputs: list[Index],
+    weights: list[list[Any]],
+    intercepts: list[Any],
+    forecast: Array | None,
 ) -> list[Column]:
     per_item = X.ndim == 3
     shared_features = [] if per_item else X.T.tolist()
     predictions = []
     for j, output in enumerate(outputs):
         features, row = (X[:, j].T.tolist(), 0) if per_item else (shared_features, j)
-        terms = [
+        terms: list[Column] = [
             list(map(MonomialTermExpression, zip(values, repeat(weight))))
             for values, weight in zip(features, weights[row], strict=True)
         ]
-        bodies = linear_sums([*terms, [intercepts[row]] * len(X)])
+        terms.append([intercepts[row]] * len(X))
+        if forecast is not None:
+            terms.append(forecast[:, j].tolist())
+        bodies = linear_sums(terms)
         predictions.append(put_expressions(component, keys(len(X), output), bodies))
     return predictions

@@ -1,0 +1,74 @@
+"""The forms by name, and the reading of a user's options for them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from pyomo_ddr.errors import InputError
+from pyomo_ddr.training.losses.registry import LOSS_OPTIONS
+from pyomo_ddr.transforms.forms.base import Form
+from pyomo_ddr.transforms.forms.jero import Jero
+from pyomo_ddr.transforms.forms.jero_like import JeroLike
+from pyomo_ddr.transforms.forms.regularized import Regularized
+from pyomo_ddr.transforms.forms.robust import Robust
+from pyomo_ddr.transforms.forms.sp import SP, OptimisticSP
+from pyomo_ddr.transforms.forms.spo_plus import SPOPlus
+from pyomo_ddr.validation.options import check_choice, check_options
+
+FORMS: dict[str, type[Form]] = {
+    name: form
+    for form in (Regularized, Robust, JeroLike, SP, Jero, SPOPlus)
+    for name in (form.name, *form.aliases)
+}
+
+
+def form_named(name: Any) -> type[Form]:
+    """Return the form that a user's ``form=`` names."""
+    return FORMS[check_choice("form", name, tuple(FORMS))]
+
+
+def check_form(name: Any, **given: Any) -> tuple[type[Form], dict[str, Any]]:
+    """Check the options that a user set for a form, and return the form's class with them.
+
+    Pass only the options that were set: one that the form does not use is refused, as is a missing one.
+    The form's ``defaults`` are not filled in.
+    """
+    form = form_named(name)
+    for option in given:
+        users = [each for each in FORMS.values() if _takes(each, option)]
+        if users and form not in users:
+            raise InputError(
+                f"form={name!r} does not use {option}; it takes {', '.join(form.options)}, l1 and l2. "
+                f"Leave {option} out, or choose form={users[0].name!r}."
+            )
+    for option in form.required:
+        if given.get(option) is None:
+            raise InputError(f"form={name!r} needs {option}. Pass {option}=.")
+    options = check_options({option: given[option] for option in given if option != form.level_name})
+    if form.level_name in given:
+        words = ("auto",) if form.defaults.get(form.level_name) == "auto" else ()
+        options[form.level_name] = form.check_level(form.level_name, given[form.level_name], words)
+    _check_has_loss(name, form, options)
+    return form, options
+
+
+def _takes(form: type[Form], option: str) -> bool:
+    return ("loss" if option in LOSS_OPTIONS else option) in form.options
+
+
+def _check_has_loss(name: str, form: type[Form], options: Mapping[str, Any]) -> None:
+    if "loss" not in options or options["loss"] is not None:
+        return
+    if "lam" not in form.options or options.get("lam") == 0:
+        setting = "lam=0" if "lam" in options else f"form={name!r}"
+        raise InputError(f"With loss=None, {setting} has no loss to work on. Choose a loss, or form='spo+'.")
+
+
+class PickledForm:
+    """Version 0.1 pickled all forms as one class with a name. This turns into the class of that name."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        form: Any = FORMS[state.pop("name")]
+        vars(self).update(state)
+        self.__class__ = OptimisticSP if form is SP and state["space"] == "decisions" else form
