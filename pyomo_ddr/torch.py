@@ -234,8 +234,7 @@ class _Decisions:
 
     def oracle(self, batch: Batch) -> Oracle:
         if self._oracle is None:
-            recall = self.problem.programme.shared_region
-            self._oracle = Oracle(batch, relax=self.relax, n_jobs=self.n_jobs, recall=recall)
+            self._oracle = Oracle(batch, relax=self.relax, n_jobs=self.n_jobs)
         else:
             self._oracle.rebind(batch)
         return self._oracle

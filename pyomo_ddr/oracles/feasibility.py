@@ -22,6 +22,8 @@ FEASIBILITY_TOLERANCE = 1e-7
 ADDITION_ERROR = 4 * float(np.finfo(float).eps)
 #: A value that should be 0 may hold this share of the decision's largest value, left by cancellation.
 _CANCELLATION_ERROR = 1e-12
+#: A bound such as 0.3 / 0.1 is meant as the whole number beside it.
+_NEARLY_WHOLE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,14 @@ class Constraints:
         names = ("row_lower", "row_upper", "lower", "upper")
         bounds = {name: take_rows(getattr(self, name), samples) for name in names}
         return replace(self, A=self.A.take(samples), **bounds)
+
+    def with_whole_bounds(self) -> Constraints:
+        """Return the same constraints, with the bounds of the integer variables rounded inwards."""
+        if not self.integer.any():
+            return self
+        lower = np.where(self.integer, np.ceil(self.lower - _NEARLY_WHOLE), self.lower)
+        upper = np.where(self.integer, np.floor(self.upper + _NEARLY_WHOLE), self.upper)
+        return replace(self, lower=lower, upper=upper)
 
     def rounded(self, Y: Array) -> Array:
         """Return decisions with their integer variables rounded."""

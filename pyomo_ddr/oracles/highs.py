@@ -14,6 +14,7 @@ import highspy
 import numpy as np
 
 from pyomo_ddr.errors import SolveError
+from pyomo_ddr.oracles.answer import OutOfTimeError
 from pyomo_ddr.oracles.interrupt import CtrlC
 from pyomo_ddr.oracles.region import Region
 from pyomo_ddr.programme.batch import Array
@@ -81,10 +82,6 @@ class InfeasibleError(Exception):
     """The loaded sample has no feasible point."""
 
 
-class OutOfTimeError(SolveError):
-    """Time ran out on a sample before any feasible point of it was known."""
-
-
 @dataclass(frozen=True)
 class Point:
     """An optimal point with its multipliers, or an improving ray."""
@@ -148,12 +145,6 @@ class Highs:
             return Point(self._checked(sample, self._break_integer_tie(x, cost, tie_breaks)))
         reduced = np.array(solution.col_dual + solution.row_dual) / _COST_SCALE
         return Point(self._break_ties(sample, x, cost, reduced, tie_breaks) if tie_breaks else x, reduced)
-
-    def basis_flags(self) -> tuple[Array, Array]:
-        """Tell which variables and rows are basic, and which rest at their upper bound."""
-        basis = self.model.getBasis()
-        codes = np.array([int(status) for status in (*basis.col_status, *basis.row_status)])
-        return codes == int(highspy.HighsBasisStatus.kBasic), codes == int(highspy.HighsBasisStatus.kUpper)
 
     def _load(self, sample: int) -> None:
         region = self.region

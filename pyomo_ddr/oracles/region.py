@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_ddr.oracles.feasibility import Constraints
 from pyomo_ddr.programme.batch import Array, Batch, SampleMatrix, Selection, take_rows
 
 _SCALING_SWEEPS = 3
@@ -29,7 +30,7 @@ class Region:
     integer: Array
 
     @classmethod
-    def of(cls, batch: Batch, integer: Array) -> Region:
+    def of(cls, batch: Batch | Constraints, integer: Array) -> Region:
         """Scale a batch, leaving the columns marked `integer` as they are."""
         row_scale, column_scale = _equilibrate(batch.A, integer)
         data = batch.A.data * (row_scale[batch.A.rows] * column_scale[batch.A.columns])

@@ -18,5 +18,10 @@ class SolverSettings:
     mip_gap: float = 0.0
     time_limit: float | None = None
 
+    @property
+    def is_plain_highs(self) -> bool:
+        """Whether the user has chosen no solver and no options, which leaves the method to us."""
+        return isinstance(self.solver, str) and self.solver == "highs" and not self.options
+
 
 DEFAULT_SETTINGS = SolverSettings()

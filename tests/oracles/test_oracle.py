@@ -11,10 +11,7 @@ import reference
 import pyomo_ddr as ddr
 from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
 from pyomo_ddr.oracles import oracle as oracle_module
-from pyomo_ddr.oracles import recall, simplex
-from pyomo_ddr.oracles.highs import Highs
 from pyomo_ddr.oracles.oracle import Oracle
-from pyomo_ddr.oracles.simplex import Simplex
 from pyomo_ddr.oracles.unimodularity import provably_integral
 from pyomo_ddr.validation.samples import read_known
 
@@ -95,47 +92,6 @@ def test_the_pessimistic_tie_is_the_worst_one(engine, binary):
     batch, Z = grid_batch(3, 20, binary), make_shortest_path(20, random_state=0)[1]
     worst = Oracle(batch).decide(np.ones_like(Z), against=Z)
     np.testing.assert_array_equal(worst, Oracle(batch).decide(-Z))
-
-
-@pytest.mark.parametrize("example", library.CONTINUOUS, ids=str)
-def test_recalled_tableaux_give_the_best_vertex(example, monkeypatch):
-    monkeypatch.setattr(recall, "_MOST_TABLEAUX", 20)
-    batch, random = batch_of(example), np.random.default_rng(0)
-    oracle = Oracle(batch, recall=True)
-    for _ in range(10):
-        Z = example.Z * random.uniform(0.8, 1.2, example.Z.shape)
-        found = batch.objective(oracle.minimise(batch.cost(Z)).y, Z)
-        np.testing.assert_allclose(found, batch.objective(Oracle(batch).decide(Z), Z), rtol=1e-9, atol=1e-9)
-
-
-def test_recalled_costs_need_no_pivot(monkeypatch):
-    steps, step = [], simplex._step
-    monkeypatch.setattr(simplex, "_step", lambda *args, **kwargs: steps.append(1) or step(*args, **kwargs))
-    oracle, Z = Oracle(grid_batch(5, 30), recall=True), make_shortest_path(30, grid=5, random_state=0)[1]
-    first, taken = oracle.minimise(Z).y, len(steps)
-    np.testing.assert_array_equal(oracle.minimise(3 * Z[::-1]).y, first[::-1])
-    assert len(steps) == taken > 0
-
-
-def test_the_simplex_needs_no_help_on_ordinary_samples(monkeypatch):
-    calls, solve = [], Highs.solve
-    monkeypatch.setattr(Highs, "solve", lambda *args: calls.append(1) or solve(*args))
-    Oracle(grid_batch(5, 300)).decide(make_shortest_path(300, grid=5, random_state=0)[1])
-    # One call shows that the region is bounded, and one finds the first basis.
-    assert len(calls) == 2
-
-
-def test_what_the_simplex_gets_wrong_is_caught_and_solved_again(monkeypatch):
-    batch, Z = grid_batch(4, 30), make_shortest_path(30, grid=4, random_state=0)[1]
-    expected, start = Oracle(batch).decide(Z), Simplex._start
-
-    def corrupted(*args):
-        stack = start(*args)
-        stack.tableau[:, 0] += 0.25
-        return stack
-
-    monkeypatch.setattr(Simplex, "_start", corrupted)
-    np.testing.assert_array_equal(Oracle(batch).decide(Z), expected)
 
 
 def test_a_vertex_stays_optimal_within_its_radius():

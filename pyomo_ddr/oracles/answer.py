@@ -1,0 +1,50 @@
+"""What the oracle is asked, and what it answers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_ddr.errors import SolveError
+from pyomo_ddr.programme.batch import Array
+
+
+class OutOfTimeError(SolveError):
+    """Time ran out on a sample before any feasible point of it was known."""
+
+
+@dataclass(frozen=True)
+class Query:
+    """A `cost` to minimise for each of `samples`, perhaps with a `start` point for each.
+
+    Among the optima, the least by the row's `own_tie_break` is wanted, then by the common `tie_break`.
+    """
+
+    cost: Array
+    samples: Array
+    start: Array | None = None
+    own_tie_break: Array | None = None
+    tie_break: Array | None = None
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Feasible decisions `y`, or improving rays in the rows marked `unbounded`.
+
+    `gap` is how far each row's cost may lie above the optimum: 0 when exact, and perhaps infinite. A
+    decision stays optimal while its cost moves by less than `radius`, as `Oracle.distance` measures it.
+    `reduced` holds the multipliers of the scaled region's variables, then of its rows, if asked for.
+    """
+
+    y: Array
+    unbounded: Array
+    radius: Array
+    gap: Array
+    reduced: Array | None = None
+
+    @classmethod
+    def blank(cls, count: int, width: int, multipliers: int | None = None) -> Answer:
+        """Return `count` rows of zeros, to be filled in."""
+        reduced = None if multipliers is None else np.zeros((count, multipliers))
+        return cls(np.zeros((count, width)), np.zeros(count, bool), np.zeros(count), np.zeros(count), reduced)
