@@ -11,6 +11,8 @@ import numpy as np
 
 from pyomo_ddr.errors import InputError, MissingExtraError
 from pyomo_ddr.oracles.oracle import decide
+from pyomo_ddr.policies.policy import policy_of
+from pyomo_ddr.policies.retreat import find_unbounded, retreat
 from pyomo_ddr.problem.problem import Problem
 from pyomo_ddr.programme.batch import Array, Batch
 from pyomo_ddr.programme.labels import listing
@@ -45,6 +47,8 @@ class Result:
     verdict : {"baseline", "better", "worse", "same", "unclear"}
         ``"better"`` or ``"worse"`` if the reduction's interval leaves out 0, and ``"same"`` if every
         sample's regret equals the baseline's.
+    unbounded : int
+        The number of samples that were unbounded at the prediction. Each is judged after a retreat.
     """
 
     regret: float
@@ -58,6 +62,7 @@ class Result:
     head_to_head_high: float
     discordance: float
     verdict: str
+    unbounded: int = 0
 
 
 class Comparison(Mapping[Any, Result]):
@@ -110,7 +115,12 @@ class Comparison(Mapping[Any, Result]):
         note = (
             f"{self.n_samples:,} samples; paired {100 * self.confidence:g}% confidence intervals in brackets"
         )
-        return "\n".join([*lines, note])
+        retreats = [
+            f"{name}: {result.unbounded} unbounded at the prediction, and judged after a retreat"
+            for name, result in self.items()
+            if result.unbounded
+        ]
+        return "\n".join([*lines, note, *retreats])
 
 
 def compare(
@@ -120,6 +130,7 @@ def compare(
     Z: Any,
     known: Any = None,
     *,
+    forecast: Any = None,
     baseline: Any = None,
     sample_weight: Any = None,
     confidence: float = 0.95,
@@ -131,6 +142,10 @@ def compare(
     Use samples that none of them was trained on. The intervals (Fieller's for the regret reduction,
     Wilson's for head-to-head) take the samples as independent, and the predictors as fixed.
 
+    A prediction at which its sample is unbounded is counted, and moved just until the sample is bounded:
+    towards the training mean if the predictor is one of ours, and else towards the mean of its other
+    predictions.
+
     Parameters
     ----------
     problem : Problem
@@ -138,11 +153,14 @@ def compare(
     fitted : dict
         By name, anything with ``predict(X)``, or the predictions themselves as an array or a frame.
     X : array or frame
-        The features, passed to each ``predict`` as they are.
+        The features, passed to each ``predict`` as they are. None if no predictor needs any.
     Z : array or frame of shape (N, d)
         The outcomes.
     known : dict, frame or array, optional
         The samples' known parameters, as for `Problem.solve`.
+    forecast : array or frame of shape (N, d), or a list or dict of them, optional
+        Passed to the predictors that were trained to correct a forecast. To judge it as it is, also list it
+        in `fitted`.
     baseline : str, optional
         The name to measure the others against. By default the first.
     sample_weight : array of shape (N,), optional
@@ -162,7 +180,7 @@ def compare(
     Raises
     ------
     InputError
-        If the input cannot be read, or a sample is infeasible or unbounded.
+        If the input cannot be read, or a sample is infeasible, or unbounded at its outcome.
 
     Examples
     --------
@@ -182,21 +200,31 @@ def compare(
     confidence = check_number("confidence", confidence, above=0, below=1)
     pessimistic, n_jobs = check_option("pessimistic", pessimistic), check_option("n_jobs", n_jobs)
     named = {f"the prediction of {name!r}": each for name, each in fitted.items()}
-    tables = {name: each.predict(X) if hasattr(each, "predict") else each for name, each in named.items()}
+    tables = {name: _predictions(each, X, forecast) for name, each in named.items()}
     ours = [name for name, each in named.items() if predicts_in_order(each)]
     (true, *predictions), batch, weight = read_aligned(
-        problem, {"Z": Z, **tables}, known=known, sample_weight=sample_weight, features=X, in_order=ours
+        problem,
+        {"Z": Z, **tables},
+        known=known,
+        sample_weight=sample_weight,
+        features=X,
+        forecast=forecast,
+        in_order=ours,
     )
-    best, decisions = decide(batch, true, n_jobs=n_jobs), {}
+    best, decisions, unbounded = decide(batch, true, n_jobs=n_jobs), {}, {}
     for name, predicted in zip(fitted, predictions, strict=True):
         try:
+            unbounded[name] = marks = find_unbounded(batch, predicted)
+            if marks.any():
+                target = _retreat_target(fitted[name], predicted[~marks], true)
+                predicted = retreat(batch, predicted, np.flatnonzero(marks), target)
             decisions[name] = decide(batch, predicted, against=true if pessimistic else None, n_jobs=n_jobs)
         except InputError as error:
             raise InputError(f"The prediction of {name!r} gives no decision. {error}") from None
     weight = np.ones(len(true)) if weight is None else weight
     match = _Match(batch, true, weight, best, decisions[baseline], confidence)
     results = {
-        name: match.result(predicted, decisions[name], is_baseline=name == baseline)
+        name: match.result(predicted, decisions[name], unbounded[name], is_baseline=name == baseline)
         for name, predicted in zip(fitted, predictions, strict=True)
     }
     return Comparison(results, baseline, confidence, int(np.count_nonzero(weight)))
@@ -213,7 +241,7 @@ class _Match:
     baseline: Array
     confidence: float
 
-    def result(self, predicted: Array, Y: Array, *, is_baseline: bool) -> Result:
+    def result(self, predicted: Array, Y: Array, unbounded: Array, *, is_baseline: bool) -> Result:
         batch, Z, weight = self.batch, self.Z, self.weight
         ours, theirs = (scoring.regret_of(batch, Z, each, self.best) for each in (Y, self.baseline))
         least, most = intervals.ratio_interval(ours, theirs, weight, self.confidence)
@@ -233,7 +261,26 @@ class _Match:
             head_to_head_high=wins_high,
             discordance=float(np.average(differ, weights=weight)),
             verdict="baseline" if is_baseline else verdict,
+            unbounded=int(np.count_nonzero(weight[unbounded])),
         )
+
+
+def _predictions(predictor: Any, X: Any, forecast: Any) -> Any:
+    if not hasattr(predictor, "predict"):
+        return predictor
+    policy = policy_of(predictor)
+    if policy is None or policy.forecast_names is None:
+        return predictor.predict(X)
+    has_features = policy.predictor.sample_shape(0)[-1] > 0
+    return predictor.predict(X if has_features else None, forecast=forecast)
+
+
+def _retreat_target(predictor: Any, bounded_predictions: Array, Z: Array) -> Array:
+    policy = policy_of(predictor)
+    if policy is not None and policy.training_mean is not None:
+        return policy.training_mean
+    # The outcomes come last, since they would flatter the predictor.
+    return np.asarray((bounded_predictions if len(bounded_predictions) else Z).mean(axis=0))
 
 
 def _baseline(fitted: Any, name: Any) -> Any:

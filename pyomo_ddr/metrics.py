@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddr.oracles.oracle import decide
+from pyomo_ddr.policies.policy import policy_of
+from pyomo_ddr.policies.retreat import retreat_and_warn
 from pyomo_ddr.problem.problem import Problem
 from pyomo_ddr.programme.batch import Array, Batch
 from pyomo_ddr.scoring import regret as scoring
@@ -243,6 +245,9 @@ class _Scorer:
             forecast=forecast,
             in_order=ours,
         )
+        policy = policy_of(estimator)
+        if policy is not None and policy.on_unbounded == "retreat":
+            predicted = retreat_and_warn(batch, predicted, policy.training_mean)
         (regrets,), best = _regrets(batch, true, [predicted], self.pessimistic, self.n_jobs)
         if self.normalize:
             return -scoring.normalised(regrets, batch.objective(best, true), weight)

@@ -121,10 +121,11 @@ def test_bad_input_is_refused(problem, fitted, options, message):
         ddr.compare(problem, fitted, None, Z, **options)
 
 
-def test_an_unbounded_prediction_is_named():
+def test_an_unbounded_prediction_is_counted():
     problem = ddr.Problem(*library.unbounded_region.build())
-    with pytest.raises(ddr.InputError, match=r"'wild' gives no decision\. Sample 1 is unbounded"):
-        ddr.compare(problem, {"wild": [[1, 1, 1], [1, -1, 1]]}, None, np.ones((2, 3)))
+    assert (
+        ddr.compare(problem, {"wild": [[1, 1, 1], [1, -1, 1]]}, None, np.ones((2, 3)))["wild"].unbounded == 1
+    )
 
 
 def test_it_loads_neither_scikit_learn_nor_an_extra():

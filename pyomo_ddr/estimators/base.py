@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import os
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.metrics import make_scorer
 from pyomo_ddr.policies.policy import Policy
 from pyomo_ddr.policies.predictors import Linear
+from pyomo_ddr.policies.retreat import check_on_unbounded
 from pyomo_ddr.problem.decisions import Decisions
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.validation.options import check_option
@@ -28,26 +30,31 @@ class DecisionEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     # With metadata routing enabled, these follow their samples without a set_fit_request.
     __metadata_request__fit: ClassVar = {"known": True, "sample_weight": True}
-    __metadata_request__score: ClassVar = {"known": True, "sample_weight": True}
+    __metadata_request__score: ClassVar = {"known": True, "sample_weight": True, "forecast": True}
+    __metadata_request__predict: ClassVar = {"forecast": True}
 
     policy_: Policy
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, *, forecast: Any = None) -> Array:
         """Predict the parameters.
 
         Parameters
         ----------
         X : array or frame
             Features as in `fit`. A frame's columns are matched by name.
+        forecast : array or frame of shape (N, d), or a list or dict of them, optional
+            The forecasts to correct, if `fit` had any.
 
         Returns
         -------
         ndarray of shape (N, d)
             The predictions, in the order of `Problem.outputs`.
         """
-        return self._policy().predict(X)
+        return self._policy().predict(X, forecast=forecast)
 
-    def decide(self, X: Any, known: Any = None) -> Decisions:
+    def decide(
+        self, X: Any, known: Any = None, *, forecast: Any = None, on_unbounded: str | None = None
+    ) -> Decisions:
         """Predict the parameters, and solve the problem with them.
 
         Parameters
@@ -56,15 +63,22 @@ class DecisionEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             Features as in `fit`.
         known : dict, frame or array, optional
             The samples' known parameters, as for `Problem.solve`.
+        forecast : array or frame of shape (N, d), or a list or dict of them, optional
+            The forecasts to correct, if `fit` had any.
+        on_unbounded : {"raise", "retreat"}, optional
+            As for `Policy.decide`. By default the estimator's own setting holds.
 
         Returns
         -------
         Decisions
             The decisions, and their objective values at the predictions.
         """
-        return self._policy().decide(X, known, n_jobs=getattr(self, "n_jobs", None))
+        n_jobs = getattr(self, "n_jobs", None)
+        return self._policy().decide(X, known, forecast=forecast, on_unbounded=on_unbounded, n_jobs=n_jobs)
 
-    def score(self, X: Any, y: Any, known: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any, known: Any = None, sample_weight: Any = None, *, forecast: Any = None
+    ) -> float:
         """Return minus the normalised regret, so that higher is better and 0 is best.
 
         Parameters
@@ -77,6 +91,8 @@ class DecisionEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             The samples' known parameters, as for `Problem.solve`.
         sample_weight : array of shape (N,), optional
             The samples' weights.
+        forecast : array or frame of shape (N, d), or a list or dict of them, optional
+            The forecasts to correct, if `fit` had any.
 
         Returns
         -------
@@ -84,7 +100,7 @@ class DecisionEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             Minus `metrics.normalized_regret`.
         """
         scorer = make_scorer(self._policy().problem, n_jobs=getattr(self, "n_jobs", None))
-        return scorer(self, X, y, known, sample_weight)
+        return scorer(self, X, y, known, sample_weight, forecast)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted policy to a JSON file, which `Policy.load` reads.
@@ -122,6 +138,7 @@ class DecisionEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _adopt(self, policy: Policy) -> None:
         """Set the fitted attributes that all estimators have, and warn if the solve stopped short."""
+        policy = replace(policy, on_unbounded=check_on_unbounded(getattr(self, "on_unbounded", "raise")))
         self.policy_, self.objective_, self.gap_ = policy, policy.objective, policy.gap
         self.n_features_in_ = policy.predictor.sample_shape(0)[-1]
         self.__dict__.pop("feature_names_in_", None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import joblib
 import numpy as np
@@ -12,6 +12,7 @@ from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.estimators.base import DecisionEstimator
 from pyomo_ddr.policies.policy import Policy
 from pyomo_ddr.policies.predictors import Linear
+from pyomo_ddr.policies.retreat import check_on_unbounded
 from pyomo_ddr.problem.problem import Problem
 from pyomo_ddr.training.lam_search import SATURATED
 from pyomo_ddr.training.losses.penalised import Loss
@@ -73,6 +74,8 @@ class DDRRegressor(DecisionEstimator):
     warm_start : bool, default False
         Start from the last fit if only `form`, `lam`, `mu`, `anchor`, `rho` or `tau` changed since. This
         keeps a copy of the training data in memory.
+    on_unbounded : {"raise", "retreat"}, default "raise"
+        What `decide` and `score` do when a prediction makes a sample unbounded. See `Policy.decide`.
     n_jobs : int, optional
         The number of joblib workers for the samples' programmes.
 
@@ -105,6 +108,8 @@ class DDRRegressor(DecisionEstimator):
     >>> fitted.decide([[0.2]]).load(model)
     """
 
+    __metadata_request__fit: ClassVar = {"known": True, "sample_weight": True, "forecast": True}
+
     def __init__(
         self,
         problem: Problem,
@@ -125,6 +130,7 @@ class DDRRegressor(DecisionEstimator):
         tol: float = 1e-8,
         time_limit: float | None = None,
         warm_start: bool = False,
+        on_unbounded: str = "raise",
         n_jobs: int | None = None,
     ) -> None:
         self.problem = problem
@@ -144,9 +150,12 @@ class DDRRegressor(DecisionEstimator):
         self.tol = tol
         self.time_limit = time_limit
         self.warm_start = warm_start
+        self.on_unbounded = on_unbounded
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any, known: Any = None, sample_weight: Any = None) -> DDRRegressor:
+    def fit(
+        self, X: Any, y: Any, known: Any = None, sample_weight: Any = None, *, forecast: Any = None
+    ) -> DDRRegressor:
         """Train the weights.
 
         Parameters
@@ -160,6 +169,9 @@ class DDRRegressor(DecisionEstimator):
             scikit-learn's cross-validation can split.
         sample_weight : array of shape (N,), optional
             A weight of 2 counts as a repeated sample.
+        forecast : array or frame of shape (N, d), or a list or dict of them, optional
+            A forecast to keep: the weights then predict a correction to it, and the loss measures the
+            correction's size. Several forecasts are averaged. `X` may be None, which leaves the intercepts.
 
         Returns
         -------
@@ -177,7 +189,10 @@ class DDRRegressor(DecisionEstimator):
             If the solve stops short, or `rho` has saturated.
         """
         form, options = self._options()
-        samples = read_training(self.problem, X, y, known=known, sample_weight=sample_weight)
+        check_on_unbounded(self.on_unbounded)
+        samples = read_training(
+            self.problem, X, y, known=known, sample_weight=sample_weight, forecast=forecast
+        )
         digest, trainer, start = self._trainer(samples, options)
         limits = {"tol": options["tol"], "time_limit": options["time_limit"]}
         fit = form.from_options(options, trainer).fit(trainer, start, **limits)
@@ -220,7 +235,8 @@ class DDRRegressor(DecisionEstimator):
             digest = joblib.hash((samples, settings))
             if warm is not None and warm.digest == digest:
                 return warm
-        return digest, Trainer(samples.batch, samples.X, samples.Z, weight=samples.weight, **settings), None
+        data = (samples.batch, samples.X, samples.Z)
+        return digest, Trainer(*data, weight=samples.weight, forecast=samples.forecast, **settings), None
 
 
 def linear_policy(
@@ -232,6 +248,8 @@ def linear_policy(
         problem,
         Linear(fit.coef, fit.intercept),
         feature_names=samples.feature_names,
+        forecast_names=samples.forecast_names,
+        training_mean=trainer.share @ samples.Z,
         form=form,
         objective=fit.objective,
         lam=fit.lam,

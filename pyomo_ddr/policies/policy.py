@@ -8,12 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ddr.errors import InputError
 from pyomo_ddr.policies import storage
 from pyomo_ddr.policies.predictors import Linear, Predictor
+from pyomo_ddr.policies.retreat import check_on_unbounded, retreat_and_warn, with_retreat_advice
 from pyomo_ddr.problem.decisions import Decisions
-from pyomo_ddr.problem.problem import Problem, decisions_at, problem_from
+from pyomo_ddr.problem.problem import Problem, decisions_at, problem_from, with_settings
 from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.programme.settings import SolverSettings
 from pyomo_ddr.validation.samples import Inputs, read_inputs
+from pyomo_ddr.validation.solver_settings import read_solver_settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +49,10 @@ class Policy:
         The certified relative gap of the training problem, if one is known.
     status : str
         ``"optimal"``, or how the solve fell short of that.
+    training_mean : ndarray of shape (d,) or None
+        The mean of the training outcomes.
+    on_unbounded : {"raise", "retreat"}
+        What `decide` does, unless told otherwise, when a prediction makes a sample unbounded.
     """
 
     problem: Problem
@@ -61,6 +69,8 @@ class Policy:
     anchor: bool = False
     gap: float | None = None
     status: str = "optimal"
+    training_mean: Array | None = None
+    on_unbounded: str = "raise"
 
     def __post_init__(self) -> None:
         for name in storage.FIGURES:
@@ -98,7 +108,13 @@ class Policy:
         return self._predict(self._read(X, forecast))
 
     def decide(
-        self, X: Any, known: Any = None, *, forecast: Any = None, n_jobs: int | None = None
+        self,
+        X: Any,
+        known: Any = None,
+        *,
+        forecast: Any = None,
+        on_unbounded: str | None = None,
+        n_jobs: int | None = None,
     ) -> Decisions:
         """Predict the parameters, and solve the problem with them.
 
@@ -110,6 +126,10 @@ class Policy:
             N rows of values for each known Param, by its name; or one table of them all.
         forecast : array or frame, or a list or dict of them
             As for `predict`.
+        on_unbounded : {"raise", "retreat"}, optional
+            What to do when a prediction makes a sample unbounded. ``"retreat"`` moves that prediction
+            towards the training mean, just until the sample is bounded, and warns. By default the policy's
+            own setting holds.
         n_jobs : int, optional
             The number of joblib workers.
 
@@ -119,8 +139,13 @@ class Policy:
             The decisions, and their objective values at the predictions. Integer variables are always whole.
         """
         inputs = self._read(X, forecast)
-        batch = inputs.batch(self.problem, known)
-        return decisions_at(self.problem, batch, self._predict(inputs), forecast if X is None else X, n_jobs)
+        batch, predictions = inputs.batch(self.problem, known), self._predict(inputs)
+        if check_on_unbounded(self.on_unbounded if on_unbounded is None else on_unbounded) == "retreat":
+            predictions = retreat_and_warn(batch, predictions, self.training_mean)
+        try:
+            return decisions_at(self.problem, batch, predictions, forecast if X is None else X, n_jobs)
+        except InputError as error:
+            raise with_retreat_advice(error, batch, predictions) from None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy, with its compiled problem, to one JSON file.
@@ -136,13 +161,16 @@ class Policy:
         storage.save(path, self.problem.programme, self.predictor, facts)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Policy:
+    def load(cls, path: str | os.PathLike[str], **solver_settings: Any) -> Policy:
         """Read a saved policy. This needs no Pyomo model, and runs no code from the file.
 
         Parameters
         ----------
         path : str or path
             A file that `save` wrote.
+        **solver_settings
+            Any of ``solver``, ``solver_options``, ``mip_gap`` and ``time_limit``, as for `Problem`, to use
+            in place of the saved ones. The saved ``solver_options`` are dropped with another ``solver``.
 
         Returns
         -------
@@ -155,16 +183,17 @@ class Policy:
             If the file is missing, damaged, of another kind, or of a newer format.
         """
         programme, predictor, facts = storage.load(path)
-        return cls(problem_from(programme), predictor, **facts)
+        problem = problem_from(programme)
+        if solver_settings:
+            problem = with_settings(problem, _changed(programme.settings, solver_settings))
+        return cls(problem, predictor, **facts)
 
     def __repr__(self) -> str:
         shown = ("lam", "mu", "rho", "tau", "objective")
         figures = [f"{name}={getattr(self, name):.6g}" for name in shown if getattr(self, name) is not None]
         figures += ["anchored"] if self.anchor else []
         figures.append(self.status + ("" if self.gap is None else f" (gap {self.gap:.1e})"))
-        heading = (
-            f"Policy ({type(self.predictor).__name__.lower()}, form {self.form!r}): {', '.join(figures)}"
-        )
+        heading = f"Policy ({self.predictor.kind}, form {self.form!r}): {', '.join(figures)}"
         lines = [repr(self.problem), *self.predictor.describe(self.feature_names, self.problem.outputs)]
         return "\n  ".join([heading, *lines])
 
@@ -174,10 +203,36 @@ class Policy:
         return read_inputs(self.problem, X, forecast, shape=shape, **names)
 
     def _predict(self, inputs: Inputs) -> Array:
-        predictions = self.predictor.predict(inputs.X)
+        predictions = self.predictor.predict(inputs.X, inputs.forecasts)
         return predictions if inputs.forecasts is None else inputs.forecasts.mean(axis=2) + predictions
 
     def _linear(self) -> Linear:
         if not isinstance(self.predictor, Linear):
-            raise AttributeError("A tree policy has no coef or intercept. Print it to see its rules.")
+            raise AttributeError(
+                f"A {self.predictor.kind} policy has no coef or intercept. Print it to see what it holds."
+            )
         return self.predictor
+
+
+def policy_of(predictor: Any) -> Policy | None:
+    """Return the policy behind one of our predictors, also inside a scikit-learn pipeline or search."""
+    if hasattr(predictor, "best_estimator_"):
+        return policy_of(predictor.best_estimator_)
+    if isinstance(getattr(predictor, "steps", None), list):
+        return policy_of(predictor.steps[-1][1])
+    policy = getattr(predictor, "policy_", predictor)
+    return policy if isinstance(policy, Policy) else None
+
+
+def _changed(saved: SolverSettings, changes: dict[str, Any]) -> SolverSettings:
+    same_solver = changes.get("solver", saved.solver) == saved.solver
+    settings = {
+        "solver": saved.solver,
+        "solver_options": saved.options if same_solver else None,
+        "mip_gap": saved.mip_gap,
+        "time_limit": saved.time_limit,
+    }
+    for name in changes:
+        if name not in settings:
+            raise InputError(f"Policy.load has no option {name}. It takes {', '.join(settings)}.")
+    return read_solver_settings(**settings | changes)

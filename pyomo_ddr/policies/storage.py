@@ -9,15 +9,16 @@ import shutil
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from pyomo_ddr.errors import FileError, InputError
-from pyomo_ddr.policies.predictors import LEAF, Linear, Predictor, Tree
+from pyomo_ddr.policies.predictors import PREDICTORS, Predictor
+from pyomo_ddr.policies.retreat import ON_UNBOUNDED
 from pyomo_ddr.programme.encoding import (
     decode_floats,
-    decode_indices,
     decode_programme,
     encode_floats,
     encode_programme,
@@ -27,24 +28,27 @@ from pyomo_ddr.programme.encoding import (
 from pyomo_ddr.programme.programme import Programme
 
 FORMAT = "pyomo-ddr policy"
-VERSION = 1
+VERSION = 2
 
 FIGURES = ("objective", "lam", "mu", "rho", "tau", "gap")
-FACTS = ("feature_names", "form", "anchor", "status", *FIGURES)
+_NAMES = ("feature_names", "forecast_names")
+FACTS = (*_NAMES, "form", "anchor", "status", "training_mean", "on_unbounded", *FIGURES)
+_ADDED_IN_VERSION_2 = MappingProxyType(
+    {"forecast_names": None, "training_mean": None, "on_unbounded": "raise"}
+)
 
 _HEAD = 4096
 
 
 def save(path: Any, programme: Programme, predictor: Predictor, facts: Mapping[str, Any]) -> None:
     """Write a policy's parts, so that `path` is always either the old file or the whole new one."""
-    figures = {name: None if facts[name] is None else encode_floats(facts[name]) for name in FIGURES}
     content = {
-        "training": {**facts, **figures},
-        "predictor": _encode_predictor(predictor),
+        "training": _encode_facts(facts),
+        "predictor": {"kind": predictor.kind, **predictor.encode()},
         "problem": encode_programme(programme),
     }
     try:
-        _decode_predictor(content["predictor"], len(programme.outputs))
+        _decode_parts(content, len(programme.outputs))
     except ValueError as error:
         raise InputError(f"Cannot save the policy to '{path}': {error}. Train it again.") from error
     document = {"format": FORMAT, "version": VERSION, "sha256": checksum(content), "content": content}
@@ -79,12 +83,13 @@ def load(path: Any) -> tuple[Programme, Predictor, dict[str, Any]]:
             path, f"it has the newer format {version}, and this release reads {VERSION}. Upgrade pyomo-ddr"
         )
     try:
-        require(type(version) is int and version == VERSION, f"there is no format version {version!r}")
+        require(type(version) is int and version >= 1, f"there is no format version {version!r}")
         content = document["content"]
         require(document["sha256"] == checksum(content), "its checksum does not match")
+        if version == 1:
+            content["training"] = {**content["training"], **_ADDED_IN_VERSION_2}
         programme = decode_programme(content["problem"])
-        predictor = _decode_predictor(content["predictor"], len(programme.outputs))
-        return programme, predictor, _decode_facts(content["training"], predictor)
+        return programme, *_decode_parts(content, len(programme.outputs))
     except (ValueError, TypeError, LookupError, OverflowError, RecursionError) as error:
         fault = f"{error} is missing" if isinstance(error, KeyError) else error
         raise _unusable(path, f"it was changed or damaged ({fault}). Restore it, or save it again") from error
@@ -125,54 +130,37 @@ def _read(path: Path) -> dict[str, Any]:
     return document
 
 
-def _encode_predictor(predictor: Predictor) -> dict[str, Any]:
-    if isinstance(predictor, Linear):
-        return {
-            "kind": "linear",
-            "coef": encode_floats(predictor.coef),
-            "intercept": encode_floats(predictor.intercept),
-        }
-    return {
-        "kind": "tree",
-        "n_features": predictor.n_features,
-        **{name: getattr(predictor, name).tolist() for name in ("feature", "left", "right")},
-        **{name: encode_floats(getattr(predictor, name)) for name in ("threshold", "value")},
-    }
+def _decode_parts(content: Any, outputs: int) -> tuple[Predictor, dict[str, Any]]:
+    facts, data = _decode_facts(content["training"], outputs), content["predictor"]
+    require(data["kind"] in PREDICTORS, f"there is no predictor of kind {data['kind']!r}")
+    predictor = PREDICTORS[data["kind"]].decode(data, outputs, len(facts["forecast_names"] or ()))
+    if facts["feature_names"] is not None:
+        width = predictor.sample_shape(outputs)[-1]
+        require(len(facts["feature_names"]) == width, "the features and their names differ in number")
+    return predictor, facts
 
 
-def _decode_predictor(data: Any, outputs: int) -> Predictor:
-    if data["kind"] == "linear":
-        coef, intercept = decode_floats(data["coef"]), decode_floats(data["intercept"])
-        fits = (
-            coef.ndim in (1, 2) and coef.shape[:-1] == intercept.shape and intercept.shape in ((), (outputs,))
-        )
-        require(fits, "the weights have the wrong shape")
-        require(np.isfinite(coef).all() and np.isfinite(intercept).all(), "a weight is not finite")
-        return Linear(coef, intercept)
-    require(data["kind"] == "tree", f"there is no predictor of kind {data['kind']!r}")
-    threshold, value = decode_floats(data["threshold"]), decode_floats(data["value"])
-    nodes, n_features = len(threshold), typed(data["n_features"], int)
-    left, right = (decode_indices(data[name], nodes, least=LEAF) for name in ("left", "right"))
-    feature = decode_indices(data["feature"], n_features, least=LEAF)
-    shapes = {each.shape for each in (threshold, left, right, feature)}
-    require(shapes == {(nodes,)} and value.shape == (nodes, outputs), "the tree's arrays do not fit")
-    leaf = left == LEAF
-    descends = (np.minimum(left, right) > np.arange(nodes)) & (feature != LEAF)
-    require((leaf | descends).all(), "the nodes do not form a tree")
-    require(np.isfinite(value[leaf]).all() and not np.isnan(threshold).any(), "a node is not finite")
-    return Tree(feature, threshold, left, right, value, n_features)
+def _encode_facts(facts: Mapping[str, Any]) -> dict[str, Any]:
+    numeric = (*FIGURES, "training_mean")
+    encoded = {name: encode_floats(facts[name]) for name in numeric if facts[name] is not None}
+    return {**facts, **encoded, **{name: list(facts[name]) for name in _NAMES if facts[name] is not None}}
 
 
-def _decode_facts(data: Any, predictor: Predictor) -> dict[str, Any]:
+def _decode_facts(data: Any, outputs: int) -> dict[str, Any]:
     facts: dict[str, Any] = {
         name: None if data[name] is None else decode_floats(data[name]).item() for name in FIGURES
     }
-    facts.update(
-        form=typed(data["form"], str), status=typed(data["status"], str), anchor=typed(data["anchor"], bool)
+    facts.update({name: typed(data[name], str) for name in ("form", "status", "on_unbounded")})
+    facts["anchor"] = typed(data["anchor"], bool)
+    require(facts["on_unbounded"] in ON_UNBOUNDED, "on_unbounded has an unknown value")
+    for name in _NAMES:
+        given = data[name]
+        facts[name] = None if given is None else tuple(typed(each, str) for each in typed(given, list))
+    require(facts["forecast_names"] != (), "the list of forecasts is empty")
+    mean = facts["training_mean"] = (
+        None if data["training_mean"] is None else decode_floats(data["training_mean"])
     )
-    if data["feature_names"] is not None:
-        names = facts["feature_names"] = tuple(
-            typed(name, str) for name in typed(data["feature_names"], list)
-        )
-        require(len(names) == predictor.sample_shape(0)[-1], "the features and their names differ in number")
+    require(
+        mean is None or (mean.shape == (outputs,) and np.isfinite(mean).all()), "the training mean is wrong"
+    )
     return facts

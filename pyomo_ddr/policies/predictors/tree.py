@@ -1,54 +1,18 @@
-"""The functions from features to predicted parameters that a policy can hold."""
+"""The regression tree."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, ClassVar
 
 import numpy as np
 
+from pyomo_ddr.policies.predictors.display import feature_labels, shown_positions
 from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.programme.encoding import decode_floats, decode_indices, encode_floats, require, typed
 
 LEAF = -1
-
-
-@dataclass(frozen=True, eq=False)
-class Linear:
-    """``coef`` of shape (d, p) with ``intercept`` (d,); or, per item, ``coef`` (q,) with one intercept."""
-
-    coef: Array
-    intercept: Array | float
-
-    def __post_init__(self) -> None:
-        # One layout, so that a loaded policy rounds exactly as the saved one did.
-        coef = np.array(self.coef, dtype=float, order="C")
-        intercept = np.array(self.intercept, dtype=float)
-        object.__setattr__(self, "coef", coef)
-        object.__setattr__(self, "intercept", intercept if coef.ndim == 2 else intercept.item())
-
-    def sample_shape(self, outputs: int) -> tuple[int, ...]:
-        """Return the shape of one sample's features."""
-        return (self.coef.shape[1],) if self.coef.ndim == 2 else (outputs, len(self.coef))
-
-    def predict(self, X: Array) -> Array:
-        """Return the predictions for checked features."""
-        return X @ self.coef.T + self.intercept
-
-    def describe(self, features: Sequence[str] | None, outputs: Sequence[str]) -> list[str]:
-        """Return the weights as the lines of a table, cut to fit a screen."""
-        table = np.column_stack([np.atleast_1d(self.intercept), np.atleast_2d(self.coef)])
-        columns = ["intercept", *feature_labels(features, table.shape[1] - 1)]
-        rows = outputs if self.coef.ndim == 2 else ["each item"]
-        shown = _ends(len(columns), 7)
-        cells = [["", *("..." if j is None else columns[j] for j in shown)]]
-        for i in _ends(len(rows), 8):
-            numbers = ("..." if i is None or j is None else f"{table[i, j]:.4g}" for j in shown)
-            cells.append(["..." if i is None else rows[i], *numbers])
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        return [
-            "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in cells
-        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +22,8 @@ class Tree:
     A sample goes to ``left`` if ``x[feature] <= threshold``, and otherwise to ``right``. At a leaf,
     ``feature``, ``left`` and ``right`` are `LEAF`, and the prediction is its row of ``value`` (nodes, d).
     """
+
+    kind: ClassVar = "tree"
 
     feature: Array
     threshold: Array
@@ -88,7 +54,7 @@ class Tree:
             )
         return node
 
-    def predict(self, X: Array) -> Array:
+    def predict(self, X: Array, forecasts: Array | None = None) -> Array:
         """Return the predictions for checked features."""
         return self.value[self.apply(X)]
 
@@ -105,7 +71,7 @@ class Tree:
             if node is None:
                 yield f"{indent}else:"
             elif self.left[node] == LEAF:
-                shown = _ends(len(outputs), most)
+                shown = shown_positions(len(outputs), most)
                 yield indent + ", ".join(
                     "..." if j is None else f"{outputs[j]} = {self.value[node, j]:.4g}" for j in shown
                 )
@@ -117,15 +83,25 @@ class Tree:
                     (self.left[node], indent + "    "),
                 ]
 
+    def encode(self) -> dict[str, Any]:
+        """Return the predictor as JSON values."""
+        return {
+            "n_features": self.n_features,
+            **{name: getattr(self, name).tolist() for name in ("feature", "left", "right")},
+            **{name: encode_floats(getattr(self, name)) for name in ("threshold", "value")},
+        }
 
-Predictor: TypeAlias = Linear | Tree
-
-
-def feature_labels(names: Sequence[str] | None, count: int) -> list[str]:
-    """Return the features' names, or ``x0``, ``x1``, ... if they have none."""
-    return [f"x{position}" for position in range(count)] if names is None else list(names)
-
-
-def _ends(count: int, most: int) -> list[int | None]:
-    """Return the positions to show, with None for the gap."""
-    return list(range(count)) if count <= most else [*range(most - 2), None, count - 1]
+    @classmethod
+    def decode(cls, data: Any, outputs: int, forecasts: int) -> Tree:
+        """Rebuild the predictor, or raise ValueError."""
+        threshold, value = decode_floats(data["threshold"]), decode_floats(data["value"])
+        nodes, n_features = len(threshold), typed(data["n_features"], int)
+        left, right = (decode_indices(data[name], nodes, least=LEAF) for name in ("left", "right"))
+        feature = decode_indices(data["feature"], n_features, least=LEAF)
+        shapes = {each.shape for each in (threshold, left, right, feature)}
+        require(shapes == {(nodes,)} and value.shape == (nodes, outputs), "the tree's arrays do not fit")
+        leaf = left == LEAF
+        descends = (np.minimum(left, right) > np.arange(nodes)) & (feature != LEAF)
+        require((leaf | descends).all(), "the nodes do not form a tree")
+        require(np.isfinite(value[leaf]).all() and not np.isnan(threshold).any(), "a node is not finite")
+        return cls(feature, threshold, left, right, value, n_features)
