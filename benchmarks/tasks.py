@@ -3,6 +3,7 @@
 A *loop* is one warm highspy solve for each training sample. For a MILP it is also called a *pass*.
 """
 
+import argparse
 import sys
 import time
 from dataclasses import dataclass, replace
@@ -11,8 +12,10 @@ from pathlib import Path
 import highspy
 import numpy as np
 import pyomo.environ as pyo
+from speed import in_new_process
 
 import pyomo_ddr as ddr
+from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
 from pyomo_ddr.oracles.unimodularity import provably_integral
 from pyomo_ddr.validation.samples import read_training
 
@@ -20,8 +23,9 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "examples"))
 
 from battery import battery_model
 from dearest_half_hours import selling_model
+from job_file import read_instance
 from price_data import PJM_COLUMNS, read_battery, read_half_hours, read_hourly
-from scheduling import read_instance, scheduling_model
+from scheduling import scheduling_model
 
 PJM, ICON, JOBS = "pjm_hourly.csv", "icon_prices.dat", "icon_load1.txt"
 
@@ -169,3 +173,32 @@ def lot_sizing(folder):
     X, Z = data.X_train, data.Z_train
     problem = ddr.Problem(m, predicted=m.price, known=[m.demand])
     return Task(problem, X[past], Z[past], X[future], Z[future], demand[past], demand[future])
+
+
+def warm_up():
+    """Load the compiled code, which a process does once."""
+    model = shortest_path_model(3)
+    X, Z, _ = make_shortest_path(100, beta=6, random_state=0)
+    ddr.DDRRegressorCV(ddr.Problem(model, predicted=model.cost), cv=2).fit(X, Z)
+
+
+def main(description, cases, measure):
+    """Print a table of the cases that the command line names, and return whether any missed its bar.
+
+    ``measure(case, folder)`` runs in a process of its own, and returns a row and whether the bars were met.
+    """
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path, help="where the data files are")
+    parser.add_argument("names", nargs="*", metavar="case", help=", ".join(cases))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(cases):
+        parser.error(f"unknown case: {', '.join(unknown)}")
+    heading, missed = None, False
+    for name in arguments.names or cases:
+        row, is_met = in_new_process(measure, name, arguments.folder)
+        row, missed = {"case": name, **row, "bars": "met" if is_met else "MISSED"}, missed or not is_met
+        if list(row) != heading:
+            heading = list(row)
+            print(f"\n| {' | '.join(heading)} |\n{'|---' * len(heading)}|")
+        print(f"| {' | '.join(row.values())} |", flush=True)
+    return missed

@@ -1,40 +1,20 @@
-"""Schedule jobs on machines for the least cost of electricity. Each day's decision needs a MILP solve."""
+"""Schedule jobs on machines for the least cost of electricity. Each day's decision is a MILP."""
 
+import argparse
 from collections import defaultdict
-from pathlib import Path
-from typing import NamedTuple
 
 import pyomo.environ as pyo
+from job_file import JOBS_SOURCE, SLOTS, read_instance
+from price_data import ICON_SOURCE, read_half_hours
+from timed_table import DataError
 
-
-class Job(NamedTuple):
-    duration: int
-    earliest_start: int
-    latest_end: int
-    power: float
-    uses: list
-
-
-class Instance(NamedTuple):
-    """Each machine's capacity of each resource, and the jobs. Times count half-hours."""
-
-    capacities: list
-    jobs: list
-
-
-def read_instance(path):
-    numbers = iter(map(float, Path(path).read_text(encoding="utf-8").split()))
-    next(numbers)
-    resources = int(next(numbers))
-    capacities = [[next(numbers) for _ in range(4 + resources)][4:] for _ in range(int(next(numbers)))]
-    rows = [[next(numbers) for _ in range(5 + resources)] for _ in range(int(next(numbers)))]
-    return Instance(capacities, [Job(*map(int, row[1:4]), row[4], row[5:]) for row in rows])
+import pyomo_ddr as ddr
 
 
 def scheduling_model(instance):
     capacities, jobs = instance
     m = pyo.ConcreteModel()
-    m.slots = pyo.RangeSet(0, 47)
+    m.slots = pyo.RangeSet(0, SLOTS - 1)
     m.price = pyo.Param(m.slots, mutable=True)
     m.options = pyo.Set(
         initialize=[
@@ -68,3 +48,36 @@ def scheduling_model(instance):
         )
     )
     return m
+
+
+def main(task, instance):
+    m = scheduling_model(instance)
+    problem = ddr.Problem(m, predicted=m.price)
+    fitted = {
+        "least squares": ddr.DDRRegressor(problem, lam=0).fit(task.X_train, task.Z_train),
+        "DDR, tuned": ddr.DDRRegressorCV(problem).fit(task.X_train, task.Z_train),
+    }
+    print(f"{len(instance.jobs)} jobs, trained on {len(task.Z_train)} days and tested on {len(task.Z_test)}")
+    print(ddr.compare(problem, fitted, task.X_test, task.Z_test))
+
+    fitted["DDR, tuned"].decide(task.X_test[:1]).load(m)
+    print(f"\nSchedule for {task.test_days[0]}\njob  machine  start")
+    for job, machine, start in m.options:
+        if m.start[job, machine, start].value > 0.5:
+            print(f"{job:3} {machine:8}  {start // 2:02}:{30 * (start % 2):02}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("prices", help=ICON_SOURCE)
+    parser.add_argument("jobs", help=JOBS_SOURCE)
+    arguments = parser.parse_args()
+
+    def read(reader, path, source):
+        try:
+            return reader(path)
+        except DataError as error:
+            parser.exit(1, f"{path}: {error}.\nThis example reads {source}\n")
+
+    jobs = read(read_instance, arguments.jobs, JOBS_SOURCE)
+    main(read(read_half_hours, arguments.prices, ICON_SOURCE), jobs)
