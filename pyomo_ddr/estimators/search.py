@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from itertools import chain, islice, product
+from dataclasses import replace
 from typing import Any, ClassVar
-
-import joblib
-import numpy as np
 
 from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.estimators.base import DecisionEstimator
-from pyomo_ddr.estimators.linear import linear_policy
 from pyomo_ddr.estimators.tuning.candidates import Candidate, Grid
-from pyomo_ddr.estimators.tuning.folds import Study, Trial, try_path
-from pyomo_ddr.estimators.tuning.selection import summarise
-from pyomo_ddr.estimators.tuning.splits import Fold, read_splits
-from pyomo_ddr.oracles.oracle import decide
+from pyomo_ddr.estimators.tuning.deadline import Deadline
+from pyomo_ddr.estimators.tuning.procedure import run_search
+from pyomo_ddr.estimators.tuning.splits import read_splits
 from pyomo_ddr.problem.problem import Problem
-from pyomo_ddr.progress import progress_bar
-from pyomo_ddr.training.losses.penalised import Loss
 from pyomo_ddr.transforms.forms.registry import check_form
-from pyomo_ddr.validation.samples import Samples, read_training
+from pyomo_ddr.validation.options import check_number
+from pyomo_ddr.validation.samples import read_training
 
 _FIXED_OPTIONS = (
     "loss",
@@ -44,6 +39,9 @@ class DDRRegressorCV(DecisionEstimator):
     decision. Each candidate's gain over least squares is measured sample by sample, and counts only if it
     exceeds its standard error. The largest gain that counts wins, and if none does, least squares stays.
     The winner is then trained on all samples.
+
+    For a MILP, the folds use the LP relaxation or the points found so far in place of the solver, and only
+    the contenders' held-out decisions are taken exactly.
 
     Parameters
     ----------
@@ -70,7 +68,10 @@ class DDRRegressorCV(DecisionEstimator):
     tol : float, default 1e-8
         The relative gap of the last fit. The folds stop earlier, as they only rank the candidates.
     time_limit : float, optional
-        Seconds for each single fit.
+        Seconds for each single fit, and for each pass of MILP solves that the fits share.
+    total_time_limit : float, optional
+        Seconds for the whole search. When they run out, the choice rests on the splits that were finished,
+        the weights are the best so far, and ``policy_.status`` is ``"time limit"``.
 
     Attributes
     ----------
@@ -87,10 +88,12 @@ class DDRRegressorCV(DecisionEstimator):
         ``param_<name>``, ``split<k>_test_score``, ``mean_test_score``, ``std_test_score``,
         ``rank_test_score`` and ``mean_fit_time``. The choice rests on ``regret``, the held-out mean in the
         objective's units; ``gain``, by which it is below that of least squares; and ``gain_error``, the
-        gain's standard error. ``status`` and ``gap`` are the worst over the folds. The regret is infinite
-        if a held-out prediction left the problem unbounded, and NaN if a fold had no fit.
+        gain's standard error. The regret is infinite if a held-out prediction left the problem unbounded,
+        and NaN if a fold had no fit. ``exact`` is False where a MILP's regret and scores are estimates.
+        ``status`` and ``gap`` are the worst over the folds. ``"approximate"`` marks a fit that was stopped on
+        purpose, with a gap above 0.001. For a MILP, both describe the fit on what stood in for the solver.
     n_splits_ : int
-        The number of splits.
+        The number of splits that the choice rests on.
     coef_, intercept_, objective_, gap_, policy_, n_features_in_, feature_names_in_
         As for `DDRRegressor`, from the last fit.
 
@@ -124,6 +127,7 @@ class DDRRegressorCV(DecisionEstimator):
         integers: str = "exact",
         tol: float = 1e-8,
         time_limit: float | None = None,
+        total_time_limit: float | None = None,
     ) -> None:
         self.problem = problem
         self.cv = cv
@@ -140,6 +144,7 @@ class DDRRegressorCV(DecisionEstimator):
         self.integers = integers
         self.tol = tol
         self.time_limit = time_limit
+        self.total_time_limit = total_time_limit
 
     def fit(
         self, X: Any, y: Any, known: Any = None, sample_weight: Any = None, groups: Any = None
@@ -171,76 +176,26 @@ class DDRRegressorCV(DecisionEstimator):
             If any fit stops short, if every candidate leaves some held-out sample unbounded, or if there
             is nothing to hold out.
         """
+        deadline = Deadline().within(self._total_time_limit())
         grid = Grid.checked(lam=self.lam, mu=self.mu, anchor=self.anchor, l2=self.l2)
         _, options = check_form("ddr", **{name: getattr(self, name) for name in _FIXED_OPTIONS})
         if options["loss"] is None:
             raise InputError("With loss=None there is no lam to choose. Use DDRRegressor(form='spo+').")
         samples = read_training(self.problem, X, y, known=known, sample_weight=sample_weight)
         splits = read_splits(self.cv, samples, groups, X)
-        study, n_jobs = _study(samples, options), options["n_jobs"]
 
-        trainers = {l2: study.trainer(l2, n_jobs) for l2 in grid.ridges(samples.X, samples.weight)}
-        paths = [grid.path(trainer) for trainer in trainers.values()]
-        candidates = list(chain(*paths))
-        index, results = summarise(study, candidates, splits, _try_all(study, paths, splits, n_jobs))
-
-        lam, mu, anchor, l2 = candidates[index]
-        fit = trainers[l2].fit(lam, mu, anchor, tol=study.tol, time_limit=study.time_limit)
-        self.lam_, self.mu_, self.anchor_, self.l2_ = lam, mu, anchor, l2
-        self.best_index_, self.best_params_ = index, candidates[index]._asdict()
-        self.cv_results_, self.n_splits_ = results, len(splits)
-        self._adopt(linear_policy(self.problem, samples, trainers[l2], fit, anchor=anchor))
-        for message in _doubts(results, index):
+        outcome = run_search(self.problem, samples, splits, grid, options, deadline)
+        self.cv_results_, self.best_index_, self.n_splits_ = outcome.results, outcome.winner, outcome.n_splits
+        self.best_params_ = dict(outcome.results["params"][outcome.winner])
+        self.lam_, self.mu_, self.anchor_, self.l2_ = (self.best_params_[name] for name in Candidate._fields)
+        self._adopt(outcome.policy)
+        if outcome.was_cut_short:
+            self.policy_ = replace(self.policy_, status="time limit")
+        for message in outcome.doubts:
             warn(message)
         return self
 
-
-def _study(samples: Samples, options: dict[str, Any]) -> Study:
-    batch, relax, n_jobs = samples.batch, options["integers"] == "relax", options["n_jobs"]
-    best = decide(batch, samples.Z, n_jobs=n_jobs)
-    anchors = decide(batch, samples.Z, relax=True, n_jobs=n_jobs) if relax and batch.integer.any() else best
-    loss = Loss.from_options(options)
-    return Study(
-        samples, best, anchors, loss, options["fit_intercept"], relax, options["tol"], options["time_limit"]
-    )
-
-
-def _try_all(
-    study: Study, paths: list[list[Candidate]], splits: list[Fold], n_jobs: int | None
-) -> list[list[Trial]]:
-    """Return each split's trial of each candidate."""
-    jobs = ((study.take(train), study.take(test), path) for (train, test), path in product(splits, paths))
-    done = []
-    with progress_bar("Searching", len(splits) * sum(map(len, paths))) as bar:
-        if len(splits) * len(paths) <= 1 or joblib.effective_n_jobs(n_jobs) <= 1:
-            done = [try_path(*job, n_jobs, bar.update) for job in jobs]
-        else:
-            try:
-                parallel = joblib.Parallel(n_jobs, return_as="generator")
-            except ValueError:  # this backend returns all results at once
-                parallel = joblib.Parallel(n_jobs)
-            for trials in parallel(joblib.delayed(try_path)(*job, 1) for job in jobs):
-                done.append(trials)
-                bar.update(len(trials))
-    remaining = iter(done)
-    return [list(chain(*islice(remaining, len(paths)))) for _ in splits]
-
-
-def _doubts(results: dict[str, Any], index: int) -> list[str]:
-    """Return what the user should know before trusting the choice."""
-    if "status" not in results:
-        return ["With one sample or one group nothing can be held out, so lam=0 was used. Pass more data."]
-    doubts, status = [], results["status"]
-    short = ~np.isin(status, ("optimal", "unbounded"))
-    if short.any():
-        doubts.append(
-            f"On some folds, {short.sum()} of {len(status)} candidates stopped short of the optimum "
-            f"({', '.join(np.unique(status[short]))}), which may have changed the choice. "
-            "See 'status' and 'gap' in cv_results_."
-        )
-    if np.isinf(results["regret"][index]):
-        doubts.append(
-            "Every candidate left the problem unbounded for some held-out sample, and new samples may do "
-            "the same. The choice did so least often. Bound the model's variables."
-        )
-    return doubts
+    def _total_time_limit(self) -> float | None:
+        unlimited = isinstance(self.total_time_limit, float) and self.total_time_limit == math.inf
+        given = None if unlimited else self.total_time_limit
+        return check_number("total_time_limit", given, least=0, words=(None,))

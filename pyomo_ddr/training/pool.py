@@ -42,6 +42,7 @@ class Pool:
         """Keep points, of which row i is feasible for ``samples[i]``, and return how many were new.
 
         If a point was built from another sample's, `lenders` names that sample, so that `take` can tell.
+        Such a point is made to measure, and is not offered to samples with other regions.
         """
         samples = np.arange(len(points)) if samples is None else np.asarray(samples)
         known, points = len(self), np.asarray(points, dtype=float) + 0.0
@@ -57,7 +58,8 @@ class Pool:
             for sample, place in zip(samples, places, strict=True):
                 if place not in self._usable[sample]:
                     self._usable[sample] = np.append(self._usable[sample], place)
-            self._share(np.arange(known, len(self))[-_MOST_OFFERED:])
+            if lenders is None:
+                self._share(np.arange(known, len(self))[-_MOST_OFFERED:])
         added = len(self) - known
         self._make_room()
         return added

@@ -18,6 +18,7 @@ from sklearn.preprocessing import StandardScaler
 
 import pyomo_ddr as ddr
 from pyomo_ddr.estimators.tuning.selection import choose
+from pyomo_ddr.training.first_order.frank_wolfe import FrankWolfe
 from pyomo_ddr.training.trainer import Trainer
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_ddr.DDRWarning")
@@ -193,14 +194,14 @@ def test_folds_that_stop_short_are_reported():
 
 
 def test_a_solver_failure_loses_one_candidate_and_is_reported(monkeypatch):
-    fit = Trainer.fit
+    run = FrankWolfe.run
 
     def fragile(self, lam, *arguments, **options):
         if lam == 2:
             raise ddr.SolveError("numerical trouble")
-        return fit(self, lam, *arguments, **options)
+        return run(self, lam, *arguments, **options)
 
-    monkeypatch.setattr(Trainer, "fit", fragile)
+    monkeypatch.setattr(FrankWolfe, "run", fragile)
     with pytest.warns(ddr.DDRWarning, match=r"1 of 3 candidates .*\(failed\)"):
         search = ddr.DDRRegressorCV(purchase(), 2, anchor=True, lam=[2, 50]).fit(*curved(150))
     assert search.lam_ == 50

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,6 +12,8 @@ from pyomo_ddr.errors import InputError
 from pyomo_ddr.policies.predictors import Linear
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.scoring.regret import regret_of
+from pyomo_ddr.training.blend import blend
+from pyomo_ddr.training.first_order.frank_wolfe import Minimiser
 from pyomo_ddr.training.trainer import Trainer
 from pyomo_ddr.validation.options import check_option
 
@@ -33,6 +35,19 @@ class Candidate(NamedTuple):
     mu: float
     anchor: bool
     l2: float
+
+
+def plain_regression(l2: float) -> Candidate:
+    """Return the candidate with ``lam = 0``."""
+    return Candidate(0.0, _PLAIN_MU, False, l2)
+
+
+def table_of(candidates: Sequence[Candidate]) -> dict[str, Any]:
+    """Return the columns of ``cv_results_`` that describe the candidates."""
+    table: dict[str, Any] = {"params": [candidate._asdict() for candidate in candidates]}
+    for name, values in zip(Candidate._fields, zip(*candidates, strict=True), strict=True):
+        table[f"param_{name}"] = np.array(values)
+    return table
 
 
 @dataclass(frozen=True)
@@ -60,14 +75,22 @@ class Grid:
         unit = float(variances.sum()) / max(len(variances), 1)
         return tuple(sorted({step * unit for step in _RIDGE_STEPS}))
 
-    def path(self, trainer: Trainer) -> list[Candidate]:
-        """Return the candidates for one trainer: plain regression, then each family by rising `lam`."""
+    @property
+    def is_plain(self) -> bool:
+        """Whether only plain regression is to be tried."""
+        return self.lam is not None and not any(self.lam)
+
+    def path(self, trainer: Trainer, oracle: Minimiser, anchors: Array) -> list[Candidate]:
+        """Return the candidates for one trainer: plain regression, then each family by rising `lam`.
+
+        The scale of the anchored `lam` is measured with the `oracle` and its `anchors`.
+        """
         l2 = trainer.loss.l2
-        path = [Candidate(0.0, _PLAIN_MU, False, l2)]
+        path = [plain_regression(l2)]
         for anchor in self.anchor or (False, True):
             mus = self.mu or ((_ANCHORED_MU,) if anchor else (_PLAIN_MU,))
             for mu in mus:
-                lams = self.lam or _ladder(trainer, mu, anchor)
+                lams = self.lam or _ladder(trainer, oracle, anchors if anchor else None, mu)
                 path += [Candidate(lam, mu, anchor, l2) for lam in lams if lam > 0]
         return path
 
@@ -83,24 +106,21 @@ def _values(name: str, given: Any) -> tuple[Any, ...] | None:
     return tuple(sorted({check_option(name, value) for value in values}))
 
 
-def _ladder(trainer: Trainer, mu: float, anchor: bool) -> list[float]:
+def _ladder(trainer: Trainer, oracle: Minimiser, anchors: Array | None, mu: float) -> list[float]:
     predictions = Linear(*trainer.baseline).predict(trainer.X)
-    residual, size = (trainer.share @ abs(each).sum(axis=1) for each in (predictions - trainer.Z, trainer.Z))
-    if residual <= _EXACT_FIT * size:
+    residual = trainer.share @ abs(predictions - trainer.Z).sum(axis=1)
+    if residual <= _EXACT_FIT * (trainer.share @ abs(trainer.Z).sum(axis=1)):
         return []  # Predictions that are exact leave lam no scale, and nothing to mend.
-    if not anchor:
+    if anchors is None:
         unit = trainer.auto_lam(mu)
         return [step * unit for step in _PLAIN_STEPS]
-    unit = _balance(trainer, mu * trainer.Z + (1 - mu) * predictions, mu)
-    return [step * unit for step in _ANCHORED_STEPS]
 
-
-def _balance(trainer: Trainer, blend: Array, mu: float) -> float:
-    """Return the `lam` at which the anchored term is as large as the loss, at the loss's minimum."""
-    answer = trainer.oracle.minimise(trainer.batch.cost(blend))
-    terms = regret_of(trainer.batch, blend, trainer.true_decisions, answer.y)
+    # The unit is the lam at which the anchored term is as large as the loss, at the loss's minimum.
+    blends = blend(trainer.Z, predictions, mu)
+    answer = oracle.minimise(trainer.batch.cost(blends))
+    terms = regret_of(trainer.batch, blends, anchors, answer.y)
     term = float(trainer.share @ np.where(answer.unbounded, 0.0, terms))
-    if term:
-        return trainer.least_loss / term
-    # If the term is 0 already, no lam moves the weights.
-    return trainer.auto_lam(mu) if answer.unbounded.any() else 0.0
+    if not (term or answer.unbounded.any()):
+        return []  # If the term is 0 already, no lam moves the weights.
+    unit = trainer.least_loss / term if term else trainer.auto_lam(mu)
+    return [step * unit for step in _ANCHORED_STEPS]

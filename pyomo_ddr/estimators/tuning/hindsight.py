@@ -14,12 +14,14 @@ import numpy as np
 from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
 from pyomo_ddr.programme.batch import Array, Batch, row_dot
 from pyomo_ddr.progress import Notice
-from pyomo_ddr.training.integer.completion import complete
+from pyomo_ddr.training.integer.completion import CompletingPool, complete
 from pyomo_ddr.training.integer.screening import ScreenedOracle
 from pyomo_ddr.training.pool import Pool
 
 # The stand-ins are compared on every fifth sample, and on this many at most.
 _EVERY, _MOST_COMPARED = 5, 50
+
+StandIn = Oracle | Pool | CompletingPool
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,8 @@ class Hindsight:
 
     `best` holds the optimal decisions, and `relaxed_best` those of the LP relaxation. For an LP they are
     the same, and there is no `pool`. For a MILP that was not solved (`is_exact` is False) that holds too.
+    `trains_on_pool` tells that the pool is nearer than the relaxation as it is, and `scores_on_pool` that it
+    is at least once its integer parts are completed.
     """
 
     batch: Batch
@@ -87,11 +91,18 @@ class Hindsight:
             pool=None if self.pool is None else self.pool.take(samples, sources),
         )
 
-    def stand_in(self, n_jobs: int | None = None) -> tuple[Pool | Oracle, Array]:
-        """Return an oracle to train on that solves no MILP, and the anchors that go with it."""
+    def stand_in(self, n_jobs: int | None = None, *, completing: bool = False) -> tuple[StandIn, Array]:
+        """Return an oracle to train on that solves no MILP, and the anchors that go with it.
+
+        With `completing`, a pool that is near enough only once its integer parts are completed is used too.
+        That trains better weights than a loose relaxation does, for about five times the LP solves.
+        """
         if self.pool is not None and self.trains_on_pool:
             return self.pool, self.best
-        return Oracle(self.batch, relax=True, n_jobs=n_jobs), self.relaxed_best
+        relaxation = Oracle(self.batch, relax=True, n_jobs=n_jobs)
+        if self.pool is not None and self.scores_on_pool and completing:
+            return CompletingPool(self.pool, relaxation), self.best
+        return relaxation, self.relaxed_best
 
     def _with_stand_ins(self, relaxation: Oracle) -> Hindsight:
         """Choose the pool wherever its value is nearer to the optimum than the relaxation's is."""
@@ -107,7 +118,6 @@ class Hindsight:
             return bool(row_dot(cost, pool.minimise(cost).y - self.best[tried]).sum() < relaxation_error)
 
         trains_on_pool = pool_is_nearer()
-        # Completion is too slow for every step of training, but scoring can afford it.
         if not trains_on_pool:
             relaxation.rebind(pool.batch)
             complete(pool, relaxation, cost, np.arange(len(tried)), deadline=relaxation.deadline)

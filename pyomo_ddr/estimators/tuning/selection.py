@@ -1,97 +1,85 @@
-"""Chooses among candidates from their held-out regrets, and tabulates the evidence."""
+"""Chooses among candidates from their held-out regrets, compared sample by sample."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
 
-from pyomo_ddr.estimators.tuning.candidates import Candidate
-from pyomo_ddr.estimators.tuning.folds import Study, Trial
 from pyomo_ddr.estimators.tuning.splits import Fold
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.scoring.intervals import means_and_errors
 
-# How many standard errors a gain must exceed to count.
-_CAUTION = 1.0
-_FROM_BEST_TO_WORST = ("optimal", "time limit", "stalled", "unbounded", "failed")
+# How many standard errors a gain must exceed to count, and a loss to put a candidate out of contention.
+_ERRORS_TO_COUNT, _ERRORS_TO_DROP = 1.0, 2.0
+# Means that differ by less than this share are a tie, which the earlier candidate wins in any units.
+_ROUNDING = 1e-9
 
 
 class Choice(NamedTuple):
-    """The winner, with each candidate's gain over the reference and that gain's standard error."""
+    """The winner, with each candidate's gain over the `reference` and that gain's standard error."""
 
     winner: int
     gain: Array
     error: Array
+    reference: int
 
 
-def choose(regret: Array, weight: Array, plain: Array) -> Choice:
+def by_sample(splits: Sequence[Fold], regrets: Sequence[Array], weight: Array) -> tuple[Array, Array]:
+    """Merge each split's regrets, of shape (candidates, held out), and return them with their weights.
+
+    A sample that is held out several times is still one piece of evidence, so its regrets are averaged.
+    """
+    total, visits = np.zeros((len(regrets[0]), len(weight))), np.zeros(len(weight))
+    for split, regret in zip(splits, regrets, strict=True):
+        total[:, split.test] += regret
+        visits[split.test] += 1
+    seen = visits > 0
+    return total[:, seen] / visits[seen], weight[seen]
+
+
+def choose(regret: Array, weight: Array, plain: Array, eligible: Array | None = None) -> Choice:
     """Choose from regrets of shape (candidates, samples), where `plain` marks those with ``lam = 0``.
 
-    The reference is the choice among the plain ones, which differ in their ridge penalty.
+    The reference is the choice among the plain ones, which differ in their ridge penalty. Candidates that
+    are not `eligible` get a gain, but cannot win.
     """
-    # No gain makes up for a decision that cannot be taken, so only those with the fewest such compete.
-    lost = np.where(np.isnan(regret).any(axis=1), np.inf, np.isinf(regret) @ weight)
-    able = lost <= lost.min() * (1 + 1e-9)
-    shared = np.isfinite(regret[able]).all(axis=0)
+    able, shared = _comparable(regret, weight)
+    eligible = able if eligible is None or not (able & eligible).any() else able & eligible
     gain, error = np.full(len(regret), -np.inf), np.full(len(regret), np.nan)
-    winner = int(able.argmax())
+    winner = reference = int(eligible.argmax())
     if not shared.any():
-        return Choice(winner, gain, error)
+        return Choice(winner, gain, error, reference)
     regret, weight = regret[:, shared], weight[shared]
     for rivals in (able & plain, able):
         if rivals.any():
-            rows = np.flatnonzero(rivals)
-            gain[rows], error[rows] = means_and_errors(regret[winner] - regret[rows], weight)
-            counted = np.where(gain[rows] > _CAUTION * error[rows], gain[rows], 0.0)
-            # Gains that differ by rounding are a tie, which the earlier candidate wins in any units.
-            rounding = 1e-9 * np.average(regret[winner], weights=weight)
+            rows, reference = np.flatnonzero(rivals), winner
+            gain[rows], error[rows] = means_and_errors(regret[reference] - regret[rows], weight)
+            counted = np.where(
+                eligible[rows] & (gain[rows] > _ERRORS_TO_COUNT * error[rows]), gain[rows], 0.0
+            )
+            rounding = _ROUNDING * abs(np.average(regret[reference], weights=weight))
             if counted.max() > rounding:
                 winner = int(rows[np.argmax(counted >= counted.max() - rounding)])
-    return Choice(winner, gain, error)
+    return Choice(winner, gain, error, reference)
 
 
-def summarise(
-    study: Study, candidates: Sequence[Candidate], splits: Sequence[Fold], trials: Sequence[Sequence[Trial]]
-) -> tuple[int, dict[str, Any]]:
-    """Return the winner and ``cv_results_``, from each split's trial of each candidate."""
-    samples = study.samples
-    weight = np.ones(len(samples.Z)) if samples.weight is None else samples.weight
-    size = abs(samples.batch.objective(study.best, samples.Z))
-    results: dict[str, Any] = {"params": [candidate._asdict() for candidate in candidates]}
-    for name, values in zip(Candidate._fields, zip(*candidates, strict=True), strict=True):
-        results[f"param_{name}"] = np.array(values)
-    if not splits:
-        return 0, results
+def contenders(regret: Array, weight: Array) -> Array:
+    """Return the candidates that are not clearly behind the one of least regret, from the best down."""
+    able, shared = _comparable(regret, weight)
+    rows = np.flatnonzero(able)
+    if not shared.any():
+        return rows
+    regret, weight = regret[np.ix_(rows, shared)], weight[shared]
+    behind, error = means_and_errors(regret - regret[(regret @ weight).argmin()], weight)
+    order = np.argsort(behind, kind="stable")
+    return rows[order[(behind <= _ERRORS_TO_DROP * error)[order]]]
 
-    total, visits, scores = np.zeros((len(candidates), len(weight))), np.zeros(len(weight)), []
-    for number, ((_, test), row) in enumerate(zip(splits, trials, strict=True)):
-        regret = np.array([trial.regret for trial in row])
-        total[:, test] += regret
-        visits[test] += 1
-        scores.append(-(regret @ weight[test]) / (size[test] @ weight[test] or np.nan))
-        results[f"split{number}_test_score"] = scores[-1]
-    # A sample that is held out several times is still one piece of evidence.
-    seen = visits > 0
-    regret, weight = total[:, seen] / visits[seen], weight[seen]
-    choice = choose(regret, weight, results["param_lam"] == 0)
 
-    columns = list(zip(*trials, strict=True))
-    mean_score = np.mean(scores, axis=0)
-    with np.errstate(invalid="ignore"):
-        spread = np.std(scores, axis=0)
-    return choice.winner, results | {
-        "mean_test_score": mean_score,
-        "std_test_score": spread,
-        "rank_test_score": rankdata(np.where(np.isnan(mean_score), np.inf, -mean_score), method="min"),
-        "regret": regret @ weight / weight.sum(),
-        "gain": choice.gain,
-        "gain_error": choice.error,
-        "status": np.array(
-            [max((t.status for t in each), key=_FROM_BEST_TO_WORST.index) for each in columns]
-        ),
-        "gap": np.array([np.max([t.gap for t in each]) for each in columns]),
-        "mean_fit_time": np.array([np.mean([t.seconds for t in each]) for each in columns]),
-    }
+def _comparable(regret: Array, weight: Array) -> tuple[Array, Array]:
+    """Mark the candidates that compete, and the samples on which all of those have a decision."""
+    # No gain makes up for a decision that cannot be taken, so only those with the fewest such compete.
+    lost = np.where(np.isnan(regret).any(axis=1), np.inf, np.isinf(regret) @ weight)
+    able = lost <= lost.min() * (1 + _ROUNDING)
+    return able, np.isfinite(regret[able]).all(axis=0)

@@ -17,13 +17,15 @@ import time
 import numpy as np
 
 from pyomo_ddr.oracles.feasibility import FEASIBILITY_TOLERANCE, violations
-from pyomo_ddr.oracles.oracle import Oracle
+from pyomo_ddr.oracles.oracle import Answer, Oracle
 from pyomo_ddr.programme.batch import Array, row_dot
 from pyomo_ddr.training.pool import Pool
 
 # Moving an integer variable by 1 costs this many times the size of a whole objective.
 _PENALTY = 1e3
 _MOST_PARTS, _REPAIRS = 2_000, 2
+#: The integer parts to try where it is done often. Each costs an LP solve or two.
+FEW_TRIES = 3
 
 
 def complete(
@@ -80,3 +82,16 @@ def _completed(relaxation: Oracle, cost: Array, samples: Array, held: Array) -> 
             break
     y = np.where(batch.integer, np.round(y) + 0.0, y)
     return y, violations(batch, y).feasible
+
+
+class CompletingPool:
+    """A pool that completes a few integer parts for each cost before it answers."""
+
+    def __init__(self, pool: Pool, relaxation: Oracle) -> None:
+        self.pool, self.relaxation = pool, relaxation
+
+    def minimise(self, cost: Array, samples: Array | None = None) -> Answer:
+        """Return a good point for each row of `cost`, which belongs to that row of `samples`."""
+        samples = np.arange(len(cost)) if samples is None else samples
+        complete(self.pool, self.relaxation, cost, samples, FEW_TRIES)
+        return self.pool.minimise(cost, samples)

@@ -23,15 +23,13 @@ from pyomo_ddr.oracles.feasibility import FEASIBILITY_TOLERANCE, violations
 from pyomo_ddr.oracles.oracle import Answer, Oracle
 from pyomo_ddr.programme.batch import Array, Batch, row_dot
 from pyomo_ddr.progress import progress_bar
-from pyomo_ddr.training.integer.completion import complete
+from pyomo_ddr.training.integer.completion import FEW_TRIES, complete
 from pyomo_ddr.training.pool import Pool
 
 # A point this near the bound, for the size of its cost's terms, differs from it by rounding.
 _MEETS_BOUND = 1e-11
 # Bounds are tightened as if the gap were this much wider, since the reduced costs are inexact.
 _FIXING_MARGIN = 1e-7
-# The integer parts that a sample tries for a start, where regions differ. Each costs an LP solve or two.
-_TRIES = 3
 _SMALLEST_CHUNK = 16
 
 
@@ -77,7 +75,9 @@ class ScreenedOracle:
         bounded = ~relaxed.unbounded
         fractional = bounded & ~violations(batch, relaxed.y).feasible
         if not batch.shared_region:
-            complete(self.pool, self.relaxation, cost[fractional], samples[fractional], _TRIES, self.deadline)
+            complete(
+                self.pool, self.relaxation, cost[fractional], samples[fractional], FEW_TRIES, self.deadline
+            )
         y = np.where((bounded & ~fractional)[:, None] & batch.integer, np.round(relaxed.y) + 0.0, relaxed.y)
         y[fractional] = self.pool.minimise(cost[fractional], samples[fractional]).y
 

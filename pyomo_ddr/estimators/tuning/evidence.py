@@ -1,0 +1,143 @@
+"""What the folds of a search have shown, how its contenders are confirmed, and the table of it all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from scipy.stats import rankdata
+
+from pyomo_ddr.estimators.tuning.candidates import Candidate, table_of
+from pyomo_ddr.estimators.tuning.deadline import Deadline
+from pyomo_ddr.estimators.tuning.folds import Study, Trial, try_path
+from pyomo_ddr.estimators.tuning.hindsight import Hindsight
+from pyomo_ddr.estimators.tuning.judge import Judge
+from pyomo_ddr.estimators.tuning.selection import Choice, by_sample, choose, contenders
+from pyomo_ddr.estimators.tuning.splits import Fold
+from pyomo_ddr.estimators.tuning.workers import fan_out
+from pyomo_ddr.oracles.oracle import OutOfTimeError
+from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.training.pool import NONE
+
+# Beside the reference, this many candidates get a pass of MILP solves at most.
+_MOST_CONTENDERS = 3
+_FROM_BEST_TO_WORST = ("optimal", "approximate", "time limit", "stalled", "unbounded", "failed")
+
+
+class Evidence:
+    """Each candidate's trial on each of the `splits` that was finished in time.
+
+    `exact` marks the candidates whose regrets are those of their real decisions, and not estimates.
+    """
+
+    def __init__(self, study: Study, paths: Sequence[Sequence[Candidate]]) -> None:
+        self.study, self.paths, self.candidates = study, paths, list(chain(*paths))
+        self.splits: list[Fold] = []
+        self._trials: list[list[Trial]] = []
+        self._regrets: list[Array] = []
+        samples, hindsight = study.samples, study.hindsight
+        self._weight = np.ones(len(samples.Z)) if samples.weight is None else samples.weight
+        self.exact = np.full(len(self.candidates), hindsight.is_exact and hindsight.pool is None)
+
+    def gather(self, splits: Sequence[Fold], deadline: Deadline, n_jobs: int | None) -> None:
+        """Try all candidates on the splits. A split that the deadline cuts short is left out."""
+        study, paths = self.study, self.paths
+        jobs = (
+            (study.take(train), study.take(test, train), path, deadline)
+            for train, test in splits
+            for path in paths
+        )
+        done = iter(fan_out(try_path, jobs, len(splits) * len(paths), n_jobs))
+        for split in splits:
+            trials = [trial for _ in paths for trial in next(done) or ()]
+            if len(trials) == len(self.candidates):
+                self.splits.append(split)
+                self._trials.append(trials)
+                self._regrets.append(np.array([trial.regret for trial in trials]))
+
+    def confirm(self, deadline: Deadline, n_jobs: int | None) -> None:
+        """For a MILP, take the real held-out decisions of the reference and of the contenders."""
+        study, pool = self.study, self.study.hindsight.pool
+        if pool is None or not self.splits:
+            return
+        reference = self.choice().reference
+        rivals = contenders(*by_sample(self.splits, self._regrets, self._weight))
+        rows = [reference, *rivals[rivals != reference][:_MOST_CONTENDERS]]
+        deadline = deadline.within(None if study.time_limit is None else len(rows) * study.time_limit)
+        jobs = (
+            (study.hindsight.take(test, train), _predictions(trials, rows, study.samples.X[test]), deadline)
+            for (train, test), trials in zip(self.splits, self._trials, strict=True)
+        )
+        done = fan_out(_confirm_split, jobs, len(self.splits), n_jobs, "Confirming")
+        for split, (_, points, samples) in zip(self.splits, done, strict=True):
+            pool.add(points, split.test[samples])
+        if any(len(exact) < len(rows) for exact, _, _ in done):
+            return
+        for regret, (exact, _, _) in zip(self._regrets, done, strict=True):
+            # The others keep their estimated distance from the reference, so that all rows compare.
+            finite = np.isfinite(regret[reference]) & np.isfinite(exact[0])
+            regret[:, finite] += exact[0][finite] - regret[reference, finite]
+            regret[rows] = exact
+        self.exact[rows] = True
+
+    def choice(self) -> Choice:
+        """Choose among the candidates that were judged exactly, or among all if none was."""
+        plain = np.array([not candidate.lam for candidate in self.candidates])
+        return choose(*by_sample(self.splits, self._regrets, self._weight), plain, self.exact)
+
+    def summary(self) -> tuple[int, dict[str, Any]]:
+        """Return the winner and ``cv_results_``."""
+        results = table_of(self.candidates)
+        if not self.splits:
+            return 0, results
+
+        choice, columns = self.choice(), list(zip(*self._trials, strict=True))
+        regret, weight = by_sample(self.splits, self._regrets, self._weight)
+        statuses = [max((trial.status for trial in each), key=_FROM_BEST_TO_WORST.index) for each in columns]
+        return choice.winner, results | self._scores() | {
+            "regret": regret @ weight / weight.sum(),
+            "gain": choice.gain,
+            "gain_error": choice.error,
+            "exact": self.exact,
+            "status": np.array(statuses),
+            "gap": np.array([np.max([trial.gap for trial in each]) for each in columns]),
+            "mean_fit_time": np.array([np.mean([trial.seconds for trial in each]) for each in columns]),
+        }
+
+    def _scores(self) -> dict[str, Array]:
+        """Return the columns that ``GridSearchCV`` has, from minus the normalised regret."""
+        hindsight, weight = self.study.hindsight, self._weight
+        size = abs(hindsight.batch.objective(hindsight.best, hindsight.Z))
+        scores = [
+            -(regret @ weight[test]) / (size[test] @ weight[test] or np.nan)
+            for (_, test), regret in zip(self.splits, self._regrets, strict=True)
+        ]
+        mean = np.mean(scores, axis=0)
+        with np.errstate(invalid="ignore"):
+            spread = np.std(scores, axis=0)
+        return {f"split{number}_test_score": score for number, score in enumerate(scores)} | {
+            "mean_test_score": mean,
+            "std_test_score": spread,
+            "rank_test_score": rankdata(np.where(np.isnan(mean), np.inf, -mean), method="min"),
+        }
+
+
+def _predictions(trials: Sequence[Trial], rows: Sequence[int], X: Array) -> list[Array]:
+    return [predictor.predict(X) for row in rows if (predictor := trials[row].predictor)]
+
+
+def _confirm_split(
+    held_out: Hindsight, predictions: Sequence[Array], deadline: Deadline, n_jobs: int | None
+) -> tuple[list[Array], Array, Array]:
+    """Return the exact regrets for which there was time, and the new points with their samples."""
+    assert held_out.pool is not None
+    judge, regrets = Judge(held_out, n_jobs, deadline.at), []
+    with suppress(OutOfTimeError):
+        for each in predictions:
+            if not deadline.has_passed:
+                regrets.append(judge.confirm(each))
+    points, samples = held_out.pool.found_for()
+    return regrets, points[samples != NONE], samples[samples != NONE]

@@ -1,0 +1,126 @@
+"""Fits that only have to rank candidates, and that solve no MILP.
+
+With the squared loss they are a few passes of the first-order method, each fit starting from the last.
+Decisions settle long before the gap closes, so little is lost. Other losses, lasso and unbounded regions
+take the exact method, to a loose tolerance.
+"""
+
+from __future__ import annotations
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_ddr.estimators.tuning.candidates import Candidate
+from pyomo_ddr.estimators.tuning.hindsight import Hindsight
+from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
+from pyomo_ddr.policies.predictors import Linear
+from pyomo_ddr.programme.batch import Array, row_dot
+from pyomo_ddr.training.blend import blend
+from pyomo_ddr.training.first_order.frank_wolfe import FrankWolfe
+from pyomo_ddr.training.integer.completion import CompletingPool
+from pyomo_ddr.training.trainer import Fit, Trainer
+
+#: The relative gap at which a rough fit is called optimal.
+RANKING_TOLERANCE = 1e-3
+# A round is this many passes. Without the anchor, few samples change their decision, and fewer will do.
+_ANCHORED_PASSES, _PLAIN_PASSES = 3, 2
+# Few samples settle more slowly and cost little, so their rounds go on until this many have been visited.
+_VISITS, _MOST_ROUNDS = 500, 12
+
+
+class RoughFit(NamedTuple):
+    """A predictor, with its status and its certified relative gap on the oracle that it was trained on."""
+
+    predictor: Linear
+    status: str
+    gap: float
+
+
+class RoughFitter:
+    """Fits candidates in turn. `trainer` holds the data and the loss, and works on the relaxation."""
+
+    def __init__(self, trainer: Trainer, hindsight: Hindsight, tol: float) -> None:
+        self.trainer, self.tol = trainer, max(tol, RANKING_TOLERANCE)
+        self.oracle, self.anchors = hindsight.stand_in(trainer.n_jobs, completing=True)
+        self._family: tuple[float, bool] | None = None
+        self._last_exact: Fit | None = None
+        loss = trainer.loss
+        is_bounded = not isinstance(self.oracle, Oracle) or self.oracle.bounded
+        has_weights = 0 not in trainer.loss_term.design.shape
+        self._is_first_order = loss.residual.is_squared and not loss.l1 and is_bounded and has_weights
+
+    def fit(self, candidate: Candidate, deadline: float) -> RoughFit:
+        """Fit one candidate, stopping at `deadline`. Within a family, `lam` should rise from call to call."""
+        lam, mu, anchor, _ = candidate
+        if not lam:
+            return RoughFit(Linear(*self.trainer.baseline), "optimal", 0.0)
+        if self._is_first_order:
+            return self._by_first_order(lam, mu, anchor, deadline)
+        time_limit = max(deadline - time.monotonic(), 0.0) if np.isfinite(deadline) else None
+        fit = self._last_exact = self.trainer.fit(
+            lam, mu, anchor, start=self._last_exact, tol=self.tol, time_limit=time_limit, progress=False
+        )
+        return RoughFit(Linear(fit.coef, fit.intercept), fit.status, fit.gap)
+
+    def stop_at(self, deadline: float) -> None:
+        """Set the deadline of the LP solves."""
+        self.trainer.oracle.deadline = deadline
+        if isinstance(self.oracle, CompletingPool):
+            self.oracle.relaxation.deadline = deadline
+        elif isinstance(self.oracle, Oracle):
+            self.oracle.deadline = deadline
+
+    def _by_first_order(self, lam: float, mu: float, anchor: bool, deadline: float) -> RoughFit:
+        self.stop_at(deadline)
+        if self._family != (mu, anchor):
+            self._family, self._method = (mu, anchor), self._begin(mu, anchor)
+        passes = _ANCHORED_PASSES if anchor else _PLAIN_PASSES
+        theta, gap = self._method.theta, np.inf
+        try:
+            for _ in range(np.clip(_VISITS // len(self.anchors), 1, _MOST_ROUNDS)):
+                theta = self._method.run(lam, passes, deadline=deadline).theta
+                gap = self._relative_gap(theta, lam)
+                if gap <= self.tol or time.monotonic() >= deadline:
+                    break
+        except OutOfTimeError:
+            gap, self._family = np.inf, None
+        status = "approximate" if time.monotonic() < deadline else "time limit"
+        return RoughFit(
+            Linear(*self.trainer._split(self.trainer.loss_term.weights(theta))),
+            "optimal" if gap <= self.tol else status,
+            gap,
+        )
+
+    def _begin(self, mu: float, anchor: bool) -> FrankWolfe:
+        trainer, loss_term = self.trainer, self.trainer.loss_term
+        origin_blend = blend(trainer.Z, trainer.Z + loss_term.residual, mu)
+        return FrankWolfe(
+            trainer.batch,
+            self.oracle,
+            loss_term.design,
+            origin_blend,
+            trainer.share,
+            mu,
+            self.anchors,
+            anchored=anchor,
+            keep_decisions=True,
+        )
+
+    def _relative_gap(self, theta: Array, lam: float) -> float:
+        """Return V at `theta` less the dual value of the method's mixed decisions, over the size of V."""
+        method = self._method
+        batch, design, share, mu = method.batch, method.design, method.share, method.mu
+        blends = method.origin_blend + (1 - mu) * design.predict(theta)
+        cost, mixed = batch.cost(blends), method.decisions()
+        best = self.oracle.minimise(cost).y
+
+        exposure = batch.exposure(mixed)
+        term = batch.objective(best, blends) - batch.k
+        if method.anchored:
+            exposure, term = exposure - batch.exposure(self.anchors), row_dot(cost, self.anchors - best)
+        dual_theta = lam * (1 - mu) / 2 * design.adjoint(share[:, None] * exposure)
+        gap = ((theta - dual_theta) ** 2).sum() + lam * share @ abs(row_dot(cost, mixed - best))
+        size = self.trainer.least_loss + (theta**2).sum() + lam * abs(share @ term)
+        return float(gap / size) if size else 0.0 if not gap else np.inf
