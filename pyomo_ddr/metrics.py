@@ -21,6 +21,7 @@ from pyomo_ddr.scoring import regret as scoring
 from pyomo_ddr.validation.options import check_flag, check_option
 from pyomo_ddr.validation.ordering import predicts_in_order
 from pyomo_ddr.validation.samples import programme_of, read_aligned
+from pyomo_ddr.validation.weights import predict_for_scoring
 
 __all__ = ["discordance", "head_to_head", "make_scorer", "normalized_regret", "regret", "regret_reduction"]
 
@@ -233,8 +234,7 @@ class _Scorer:
         sample_weight: Any = None,
         forecast: Any = None,
     ) -> float:
-        prediction = estimator.predict(X) if forecast is None else estimator.predict(X, forecast=forecast)
-        tables = {"Z": Z, "the prediction": prediction}
+        tables = {"Z": Z, "the prediction": predict_for_scoring(estimator, X, sample_weight, forecast)}
         ours = ["the prediction"] if predicts_in_order(estimator) else []
         (true, predicted), batch, weight = read_aligned(
             self.problem,

@@ -143,7 +143,7 @@ class Policy:
         if check_on_unbounded(self.on_unbounded if on_unbounded is None else on_unbounded) == "retreat":
             predictions = retreat_and_warn(batch, predictions, self.training_mean)
         try:
-            return decisions_at(self.problem, batch, predictions, forecast if X is None else X, n_jobs)
+            return decisions_at(self.problem, batch, predictions, inputs.tables, n_jobs)
         except InputError as error:
             raise with_retreat_advice(error, batch, predictions) from None
 

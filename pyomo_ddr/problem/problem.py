@@ -14,6 +14,7 @@ from pyomo_ddr.programme.settings import SolverSettings
 from pyomo_ddr.validation.options import check_option
 from pyomo_ddr.validation.samples import read_aligned
 from pyomo_ddr.validation.solver_settings import read_solver_settings
+from pyomo_ddr.validation.tables import row_labels
 
 
 class Problem:
@@ -155,5 +156,5 @@ def with_settings(problem: Problem, settings: SolverSettings) -> Problem:
 def decisions_at(problem: Problem, batch: Batch, Z: Array, given: Any, n_jobs: int | None) -> Decisions:
     """Solve checked samples. The decisions take their row labels from the user's `given` table."""
     Y = decide(batch, Z, n_jobs=check_option("n_jobs", n_jobs))
-    rows = given.index if hasattr(given, "iloc") and given.ndim == 2 else None
+    rows = row_labels(given, len(Z))
     return Decisions(Y, batch.objective(Y, Z), batch.variables, problem.programme.block, rows)

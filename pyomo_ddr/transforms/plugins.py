@@ -33,6 +33,7 @@ from pyomo_ddr.transforms.writing.components import Column, read
 from pyomo_ddr.transforms.writing.cuts import IntegerCuts
 from pyomo_ddr.validation.options import check_number, check_option
 from pyomo_ddr.validation.samples import read_aligned
+from pyomo_ddr.validation.tables import row_labels
 
 # The relative error of a valuation at predictions that a general solver has fitted.
 _FITTED_VALUATION_ERROR = 1e-6
@@ -151,7 +152,8 @@ def _prediction_columns(model: BlockData, predictions: Any, task: TrainingData, 
             f"{predictions.name} has {len(predictions)} entries for {len(samples)} samples, and Z has shape "
             f"{task.Z.shape}. It needs one for each sample and output, with the sample as its first index."
         )
-    rows, ours = (list(map(plain, each)) for each in (Z.index if hasattr(Z, "iloc") else samples, samples))
+    labels = row_labels(Z, size)
+    rows, ours = (list(map(plain, each)) for each in (samples if labels is None else labels, samples))
     if rows != ours and set(rows) == set(ours):
         raise InputError(
             f"The samples of {predictions.name} ({listing(ours, 3)}) are the row labels of Z in another "

@@ -44,7 +44,7 @@ def prepare(
     loss = Loss.from_options(given)
     problem = as_problem(block, predicted, given.get("known"))
     tables = {name: options.get(name) for name in ("known", "sample_weight", "at", "forecast")}
-    samples = read_training(problem, X, Z, **tables)
+    samples = read_training(problem, X, Z, scored=False, **tables)
     task = TrainingData(
         problem,
         samples.batch,

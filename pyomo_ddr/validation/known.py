@@ -14,9 +14,11 @@ from pyomo_ddr.validation.ordering import by_label
 from pyomo_ddr.validation.tables import Table, check_same_rows, read_table
 
 
-def known_tables(parameters: Sequence[Parameter], known: Any, size: int) -> dict[str, Table]:
-    """Return a table of `size` rows for each known Param, by its name."""
-    tables = _read(parameters, known, size)
+def known_tables(
+    parameters: Sequence[Parameter], known: Any, size: int, unused: Any = None
+) -> dict[str, Table]:
+    """Return a table of `size` rows for each known Param, by its name. `unused` is as for `read_table`."""
+    tables = _read(parameters, known, size, unused)
     for table in tables.values():
         if len(table.values) != size:
             raise InputError(
@@ -26,11 +28,11 @@ def known_tables(parameters: Sequence[Parameter], known: Any, size: int) -> dict
     return tables
 
 
-def _read(parameters: Sequence[Parameter], known: Any, size: int) -> dict[str, Table]:
+def _read(parameters: Sequence[Parameter], known: Any, size: int, unused: Any) -> dict[str, Table]:
     names = [parameter.name for parameter in parameters]
     if known is None or isinstance(known, Mapping):
         given = _by_name(known or {}, names)
-        tables = {name: _known_table(given[name], f"known[{name!r}]", size) for name in names}
+        tables = {name: _known_table(given[name], f"known[{name!r}]", size, unused) for name in names}
         for name, labels in parameters:
             if tables[name].values.ndim == 0 and len(labels) == 1:
                 tables[name] = tables[name]._replace(values=np.full(size, tables[name].values))
@@ -39,16 +41,18 @@ def _read(parameters: Sequence[Parameter], known: Any, size: int) -> dict[str, T
         raise InputError(
             "known= was given, but the problem has no known Params. List them in Problem(known=)."
         )
-    whole = by_label(read_table(known, "known"), [label for each in parameters for label in each.labels])
+    whole = by_label(
+        read_table(known, "known", unused), [label for each in parameters for label in each.labels]
+    )
     parts = np.split(whole.values, np.cumsum([len(each.labels) for each in parameters])[:-1], axis=1)
     return {name: whole._replace(values=part) for name, part in zip(names, parts, strict=True)}
 
 
-def _known_table(values: Any, name: str, size: int) -> Table:
+def _known_table(values: Any, name: str, size: int, unused: Any) -> Table:
     """Read one Param's values. A dict by index holds, for each entry, one number or one for each sample."""
     if not isinstance(values, Mapping) or not values:
-        return read_table(values, name)
-    entries = [read_table(each, f"{name}[{key!r}]") for key, each in values.items()]
+        return read_table(values, name, unused)
+    entries = [read_table(each, f"{name}[{key!r}]", unused) for key, each in values.items()]
     entries = [
         entry if entry.values.ndim else entry._replace(values=np.full(size, entry.values))
         for entry in entries

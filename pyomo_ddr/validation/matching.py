@@ -13,8 +13,10 @@ from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.programme.labels import Label, listing, plain
 
 
-def match_labels(columns: Sequence[Any], labels: Sequence[Label], what: str) -> list[int]:
-    """Return, for each of a Param's labels, the position of its column."""
+def match_labels(
+    columns: Sequence[Any], labels: Sequence[Label], what: str, axis: str = "column"
+) -> list[int]:
+    """Return, for each of a Param's labels, the position of its column. Messages call a column an `axis`."""
     names = [label.name for label in labels]
     exact = {name: {target} for target, name in enumerate(names)}
     found = [exact.get(_exact(column), set()) for column in columns]
@@ -22,13 +24,18 @@ def match_labels(columns: Sequence[Any], labels: Sequence[Label], what: str) -> 
         spelt = _find(columns, [_spellings(label) for label in labels])
         found = [by_name or otherwise for by_name, otherwise in zip(found, spelt, strict=True)]
     if any(found):
-        return _order(columns, found, names, what)
+        return _order(columns, found, names, what, axis)
     if len(columns) != len(labels):
         raise InputError(
-            f"{what} has {len(columns)} columns ({listing(columns)}), and needs {len(labels)}: "
+            f"{what} has {len(columns)} {axis}s ({listing(columns)}), and needs {len(labels)}: "
             f"one for each of {listing(names)}."
         )
-    return _by_position(columns, names, what)
+    return _by_position(columns, names, what, axis)
+
+
+def count_matches(given: Sequence[Any], labels: Sequence[Label]) -> int:
+    """Return how many of `given` match some label."""
+    return sum(map(bool, _find(given, [_spellings(label) for label in labels])))
 
 
 def match_all(given: Sequence[Any], labels: Sequence[Label]) -> list[int] | None:
@@ -44,37 +51,43 @@ def match_features(columns: Sequence[Any], names: Sequence[str], what: str) -> l
     if [str(column) for column in columns] == list(names):
         return list(range(len(names)))
     found = _find([str(column) for column in columns], [{name} for name in names])
-    unnamed = all(column in (place, f"column_{place}") for place, column in enumerate(columns))
+    # The default names in pandas, polars and NumPy.
+    unnamed = all(column in (place, f"column_{place}", f"f{place}") for place, column in enumerate(columns))
     if unnamed and not any(found) and len(columns) == len(names):
         return _by_position(columns, names, what)
     return _order(columns, found, names, what)
 
 
-def _by_position(columns: Sequence[Any], names: Sequence[str], what: str) -> list[int]:
+def _by_position(columns: Sequence[Any], names: Sequence[str], what: str, axis: str = "column") -> list[int]:
     warn(
-        f"No column of {what} ({listing(columns)}) matches {listing(names)}, so they are taken by position. "
+        f"No {axis} of {what} ({listing(columns)}) matches {listing(names)}, so they are taken by position. "
         "Rename them, or pass an array, to say that this is meant."
     )
     return list(range(len(names)))
 
 
-def _order(columns: Sequence[Any], found: list[set[int]], names: Sequence[str], what: str) -> list[int]:
-    advice = "Rename the columns, or pass an array to take them by position."
+def _order(
+    columns: Sequence[Any], found: list[set[int]], names: Sequence[str], what: str, axis: str = "column"
+) -> list[int]:
+    """Return the position of each name's column, or refuse columns that do not match one to one."""
+    advice = f"Rename the {axis}s, or pass an array to take them by position."
     for column, targets in zip(columns, found, strict=True):
         if len(targets) > 1:
             choices = listing(names[target] for target in sorted(targets))
-            raise InputError(f"Column {listing([column])} of {what} matches each of {choices}. {advice}")
+            raise InputError(
+                f"{axis.title()} {listing([column])} of {what} matches each of {choices}. {advice}"
+            )
     counts = Counter(target for targets in found for target in targets)
     for target, count in counts.items():
         if count > 1:
             twins = listing(column for column, each in zip(columns, found, strict=True) if target in each)
-            raise InputError(f"{what} has more than one column for {names[target]!r}: {twins}. {advice}")
+            raise InputError(f"{what} has more than one {axis} for {names[target]!r}: {twins}. {advice}")
     missing = [name for target, name in enumerate(names) if target not in counts]
     extra = [column for column, targets in zip(columns, found, strict=True) if not targets]
     if missing or extra:
-        faults = [f"there is no column for {listing(missing)}"] if missing else []
+        faults = [f"there is no {axis} for {listing(missing)}"] if missing else []
         faults += [f"nothing is called {listing(extra)}"] if extra else []
-        raise InputError(f"The columns of {what} do not all match: {', and '.join(faults)}. {advice}")
+        raise InputError(f"The {axis}s of {what} do not all match: {', and '.join(faults)}. {advice}")
     return np.argsort([min(targets) for targets in found]).tolist()
 
 
@@ -94,6 +107,7 @@ def _find(columns: Sequence[Any], spellings: Sequence[set[Any]]) -> list[set[int
 
 
 def _spellings(label: Label) -> set[Any]:
+    """Return the ways to write an entry: by its index alone, or with its Param's full or local name."""
     components = {label.component, label.component.rpartition(".")[2]}
     if not label.index:
         return components | {component.strip("'") for component in components}

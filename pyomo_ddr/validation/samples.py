@@ -12,11 +12,14 @@ from pyomo_ddr.errors import InputError
 from pyomo_ddr.oracles.oracle import check_feasible
 from pyomo_ddr.programme.batch import Array, Batch, Selection
 from pyomo_ddr.programme.programme import Programme
+from pyomo_ddr.validation.advice import PER_ITEM_ADVICE
 from pyomo_ddr.validation.forecasts import read_forecasts
+from pyomo_ddr.validation.items import items_by_label
 from pyomo_ddr.validation.known import known_tables
 from pyomo_ddr.validation.matching import match_features
-from pyomo_ddr.validation.ordering import by_label, doubt_order, items_by_label
-from pyomo_ddr.validation.tables import Table, check_same_rows, check_table_size, read_table
+from pyomo_ddr.validation.ordering import by_label, doubt_order, warn_of_reordering
+from pyomo_ddr.validation.tables import Table, check_same_rows, check_table_size, read_table, row_labels
+from pyomo_ddr.validation.weights import read_weights, unused_samples, weights_beside, without_missing
 
 
 class Compiled(Protocol):
@@ -68,39 +71,36 @@ def read_training(
     at: Any = None,
     forecast: Any = None,
     feasible: bool = False,
+    scored: bool = True,
 ) -> Samples:
     """Check training data. If there are new features `at`, `known` describes their rows.
 
     An infeasible sample is refused here if `feasible` is set, and otherwise by the oracle's first pass.
-    With a `forecast`, `X` may be None, which is read as no columns.
+    With a `forecast`, `X` may be None, which is read as no columns. `scored` says that the result will be an
+    estimator, so that a reordered `Z` deserves a warning about scikit-learn's scorers.
     """
     programme = programme_of(problem)
-    check_table_size(Z, "Z")  # before X is copied
-    outcomes = _outcomes(programme, Z, "Z") if X is None and forecast is not None else None
-    features = read_table(X, "X") if outcomes is None else _no_features(outcomes)
-    if features.values.ndim == 1:
-        features = features.as_one_column()
-    shape, d = features.values.shape, len(programme.outputs)
-    if len(shape) not in (2, 3) or (len(shape) == 3 and shape[1] != d):
-        raise InputError(f"X has shape {shape}, and needs (N, features), or (N, {d}, features) if per item.")
-    features, outcomes = items_by_label(features, programme.outputs), outcomes or _outcomes(programme, Z, "Z")
-    forecasts = {} if forecast is None else read_forecasts(forecast, programme.outputs)
-    for table in forecasts.values():
-        check_same_rows([outcomes, table])
-        doubt_order(table, outcomes)
-    if forecasts and at is not None:
+    if forecast is not None and at is not None:
         raise InputError("forecast= cannot be used with at=, whose rows have no forecast. Leave one out.")
+    weights = read_weights(sample_weight)
+    unused = unused_samples(weights)
+    features, outcomes = _training_pair(programme, X, Z, unused, needs_features=forecast is None)
+    forecasts = {} if forecast is None else read_forecasts(forecast, programme.outputs, unused=unused)
     names = None if features.columns is None else tuple(map(str, features.columns))
+    tables = [features, outcomes, *forecasts.values()]
     if at is None:
-        batch, weight = _companions(
-            programme, [features, outcomes, *forecasts.values()], known, sample_weight
-        )
+        tables, batch, weight = _align(programme, tables, known, weights)
     else:
-        weight = _weights(sample_weight, [features, outcomes])
-        at, batch = read_new_samples(problem, at, known, feature_names=names, shape=shape[1:], name="at")
+        weight, tables = weights_beside(weights, tables), without_missing(tables, unused)
+        shape = features.values.shape[1:]
+        at, batch = read_new_samples(problem, at, known, feature_names=names, shape=shape, name="at")
+    features, outcomes, *forecast_tables = tables
+    warn_of_reordering(outcomes, features, programme.outputs, scored=scored)
+    for table in forecast_tables:
+        doubt_order(table, outcomes)
     if feasible and not programme.shared_region:
         check_feasible(batch)
-    stacked = _stack(forecasts.values())
+    stacked = _stack(forecast_tables)
     return Samples(
         features.values, outcomes.values, batch, weight, names, at, stacked, tuple(forecasts) or None
     )
@@ -115,7 +115,7 @@ class Inputs(NamedTuple):
 
     def batch(self, problem: Compiled, known: Any) -> Batch:
         """Check the samples' known parameters, and return their programmes."""
-        return _companions(programme_of(problem), self.tables, known, None)[0]
+        return _align(programme_of(problem), self.tables, known)[1]
 
 
 def read_inputs(
@@ -136,7 +136,7 @@ def read_inputs(
     if forecast is None:
         raise InputError("Training corrected a forecast, so one is needed now too. Pass forecast=.")
     forecasts = list(read_forecasts(forecast, programme_of(problem).outputs, forecast_names).values())
-    if X is not None and tuple(shape) == (0,) and np.shape(X)[-1:] != (0,):
+    if X is not None and tuple(shape) == (0,) and read_table(X, "X").values.size:
         raise InputError("Training had no features. Pass None as X, and the forecast as forecast=.")
     has_features = X is not None or tuple(shape) != (0,)
     features = (
@@ -164,7 +164,7 @@ def read_new_samples(
 ) -> tuple[Array, Batch]:
     """Check new features together with their known parameters."""
     features = _features(problem, X, feature_names, shape, name)
-    return features.values, _companions(programme_of(problem), [features], known, None)[0]
+    return features.values, _align(programme_of(problem), [features], known)[1]
 
 
 def read_aligned(
@@ -179,29 +179,27 @@ def read_aligned(
 ) -> tuple[list[Array], Batch, Array | None]:
     """Check several named tables of outcomes for the same samples; return them, the batch and the weights.
 
-    Of `features`, which may be anything that an estimator takes, only a frame's row labels are checked.
+    Of `features`, which may be anything that an estimator takes, only the row labels are checked.
     A `forecast` that the outcomes were predicted from is checked to describe the same samples.
     The tables named in `in_order` are known to follow the order of the problem's outputs.
     """
-    programme = programme_of(problem)
-    tables = [_outcomes(programme, values, name) for name, values in outcomes.items()]
-    beside = (
-        [Table("X", np.broadcast_to(0.0, features.shape), None, features.index)]
-        if hasattr(features, "iloc") and features.ndim == 2
-        else []
-    )
+    programme, weights = programme_of(problem), read_weights(sample_weight)
+    unused = unused_samples(weights)
+    tables = [_outcomes(programme, values, name, unused) for name, values in outcomes.items()]
+    beside = [] if features is None else _labelled_features(features, len(tables[0].values))
     if forecast is not None:
-        beside += read_forecasts(forecast, programme.outputs).values()
-    batch, weight = _companions(programme, beside + tables, known, sample_weight)
-    for table in tables[1:]:
+        beside += read_forecasts(forecast, programme.outputs, unused=unused).values()
+    aligned, batch, weight = _align(programme, beside + tables, known, weights)
+    first, *others = aligned[len(beside) :]
+    for table in others:
         if table.name not in in_order:
-            doubt_order(table, tables[0])
-    return [table.values for table in tables], batch, weight
+            doubt_order(table, first)
+    return [table.values for table in (first, *others)], batch, weight
 
 
 def read_known(problem: Compiled, known: Any, size: int) -> Batch:
     """Check the known parameters of `size` samples, and return their programmes."""
-    return _companions(programme_of(problem), [Table("the data", np.empty((size, 0)))], known, None)[0]
+    return _align(programme_of(problem), [Table("the data", np.empty((size, 0)))], known)[1]
 
 
 def programme_of(problem: Any) -> Programme:
@@ -244,35 +242,51 @@ def _names_columns(vector: Table, names: Sequence[str]) -> bool:
     return vector.rows is not None and len(vector.rows) == 1 and [str(vector.rows[0])] == list(names)
 
 
-def _outcomes(programme: Programme, Z: Any, name: str) -> Table:
-    return by_label(read_table(Z, name), programme.outputs)
+def _outcomes(programme: Programme, Z: Any, name: str, unused: Array | None) -> Table:
+    return by_label(read_table(Z, name, unused), programme.outputs)
 
 
-def _companions(
-    programme: Programme, tables: list[Table], known: Any, sample_weight: Any
-) -> tuple[Batch, Array | None]:
-    """Read the known parameters and the weights of the samples in `tables`."""
-    check_same_rows(tables)
-    size = len(tables[0].values)
-    parameters = known_tables(programme.known, known, size)
-    weight = _weights(sample_weight, [*tables, *parameters.values()])
-    return programme.batch({name: table.values for name, table in parameters.items()}, size), weight
-
-
-def _weights(sample_weight: Any, tables: list[Table]) -> Array | None:
-    """Check that the tables and the weights describe the same samples, and return the weights."""
-    check_same_rows(tables)
-    if sample_weight is None:
-        return None
-    table, size = read_table(sample_weight, "sample_weight"), len(tables[0].values)
-    weight = np.full(size, table.values) if table.values.ndim == 0 else table.values
-    if weight.shape != (size,):
-        raise InputError(f"sample_weight has shape {weight.shape}, and needs ({size},): one for each sample.")
-    if weight.min() < 0:
+def _training_pair(
+    programme: Programme, X: Any, Z: Any, unused: Array | None, *, needs_features: bool
+) -> tuple[Table, Table]:
+    """Read the features and the outcomes."""
+    if X is None and not needs_features:
+        outcomes = _outcomes(programme, Z, "Z", unused)
+        return _no_features(outcomes), outcomes
+    check_table_size(Z, "Z")  # before X is copied
+    features = read_table(X, "X", unused)
+    if features.values.ndim == 1:
+        features = features.as_one_column()
+    shape, d = features.values.shape, len(programme.outputs)
+    if len(shape) not in (2, 3) or (len(shape) == 3 and shape[1] != d):
+        raise InputError(f"X has shape {shape}, and needs (N, features), or (N, {d}, features) if per item.")
+    outcomes = _outcomes(programme, Z, "Z", unused)
+    if len(shape) == 2 and d > 1 and shape[0] == outcomes.values.size:
         raise InputError(
-            f"sample_weight is negative in row {np.argmax(weight < 0)}. Use weights of at least 0."
+            f"X has shape {shape} and Z has shape {outcomes.values.shape}. Each needs one row for each "
+            f"sample.{PER_ITEM_ADVICE}"
         )
-    if not weight.any():
-        raise InputError("Every sample_weight is zero. Give at least one sample a positive weight.")
-    check_same_rows([*tables, table._replace(values=weight)])
-    return weight
+    return items_by_label(features, programme.outputs), outcomes
+
+
+def _labelled_features(features: Any, size: int) -> list[Table]:
+    """Return the row labels of features that someone else has read, as a table, if they have any."""
+    is_one_sample = size == 1 and getattr(features, "ndim", None) == 1  # its labels name the features
+    if is_one_sample or isinstance(features, Mapping):
+        return []
+    rows = row_labels(features, size)
+    return [] if rows is None else [Table("X", np.zeros((size, 0)), None, rows)]
+
+
+def _align(
+    programme: Programme, tables: list[Table], known: Any, weights: Table | None = None
+) -> tuple[list[Table], Batch, Array | None]:
+    """Check that all describe the same samples. Return the tables, the programmes and the weights."""
+    check_same_rows(tables)
+    size, unused = len(tables[0].values), unused_samples(weights)
+    parameters = known_tables(programme.known, known, size, unused)
+    everything = [*tables, *parameters.values()]
+    weight = weights_beside(weights, everything)
+    everything = without_missing(everything, unused)
+    values = {name: table.values for name, table in zip(parameters, everything[len(tables) :], strict=True)}
+    return everything[: len(tables)], programme.batch(values, size), weight

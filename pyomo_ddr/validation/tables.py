@@ -1,31 +1,29 @@
-"""Turns arrays, lists and pandas or polars frames into finite floats, importing neither library."""
+"""Turns arrays, lists, frames and tensors into finite floats that keep their labels."""
 
 from __future__ import annotations
 
-import datetime
 import math
 import numbers
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.programme.labels import listing
 from pyomo_ddr.programme.limits import MAX_MAGNITUDE, check_cells
-
-_NUMERIC = "biuf"
+from pyomo_ddr.validation.advice import category_refusal, cell_refusal, is_missing, spells_a_number
+from pyomo_ddr.validation.holders import NUMERIC_KINDS, holds_one_for_each_sample, own_row_labels, unpack
+from pyomo_ddr.validation.rows import check_same_labels, implied_labels
 
 
 class Table(NamedTuple):
     """Finite floats, with the labels that came with them. A series has its name as its one column.
 
-    `order` lists the given columns in the order that they were put in, and `items` the row labels of each
-    sample's frame.
+    `order` lists the given columns in the order that they were put in. Where each sample is itself a table,
+    `items` holds the row labels of each.
     """
 
     name: str
@@ -34,6 +32,11 @@ class Table(NamedTuple):
     rows: Any = None
     order: Sequence[int] | None = None
     items: Sequence[Any] | None = None
+
+    @property
+    def was_reordered(self) -> bool:
+        """Whether matching by label moved any column."""
+        return self.order is not None and list(self.order) != sorted(self.order)
 
     def as_one_row(self) -> Table:
         """Read a vector as one sample, whose row labels, if any, name its columns."""
@@ -46,42 +49,53 @@ class Table(NamedTuple):
 
 def check_table_size(data: Any, name: str) -> None:
     """Refuse a table that is too large, without reading it."""
-    if isinstance(getattr(data, "shape", None), tuple):
-        check_cells(name, math.prod(data.shape))
+    shape = getattr(data, "shape", None)
+    if isinstance(shape, tuple) and all(isinstance(length, int) for length in shape):
+        check_cells(name, math.prod(shape))
 
 
-def read_table(data: Any, name: str) -> Table:
-    """Return `data` as floats in C order, or name the first cell that is not a finite number."""
-    if data is None:
-        raise InputError(f"{name} is None. Pass an array or a frame with a row for each sample.")
-    if hasattr(data, "collect_schema") and not hasattr(data, "to_numpy"):
-        raise InputError(f"{name} is a lazy frame. Call collect() on it first.")
-    if hasattr(data, "ctype"):
-        raise InputError(
-            f"{name} is the Pyomo component {data.name!r}. Pass numbers, as a Param's extract_values() gives "
-            "them; from a training model, take ddr.policy(model)."
-        )
+def read_table(data: Any, name: str, unused: Array | None = None) -> Table:
+    """Return `data` as floats in C order, or name the first cell that is not a finite number.
+
+    The rows that the mask `unused` marks may hold missing values, which come back as NaN.
+    """
+    if isinstance(data, Table):
+        return data._replace(name=name)
     check_table_size(data, name)
-    if isinstance(data, list | tuple) and data and (_is_frame(data[0]) or hasattr(data[0], "iloc")):
-        return _stacked(data, name)
-    columns = None
-    if _is_frame(data):
-        columns = list(data.columns)
-    elif hasattr(data, "to_numpy") and isinstance(getattr(data, "name", None), str) and data.name:
-        columns = [data.name]
-    table = Table(name, _cells(data, name), columns, data.index if hasattr(data, "iloc") else None)
-    if table.values.ndim and not len(table.values):
-        raise InputError(f"{name} has no rows: its shape is {table.values.shape}. Pass at least one sample.")
-    if table.values.dtype.kind not in _NUMERIC:
-        _check_cells_are_numbers(table)
-    try:
-        values = np.asarray(table.values, dtype=float, order="C")
-    except OverflowError:
-        raise InputError(f"{name} holds an integer too large for a float. Change its units.") from None
-    if values.size and not (values.min() > -MAX_MAGNITUDE and values.max() < MAX_MAGNITUDE):
-        place = tuple(np.argwhere(~(abs(values) < MAX_MAGNITUDE))[0])
-        raise _refusal(table, place, float(values[place]))
-    return table._replace(values=values)
+    if holds_one_for_each_sample(data):
+        return _stacked(data, name, unused)
+    cells, columns, rows, items, categorical = unpack(data, name)
+    table = Table(name, cells, columns, rows, items=None if items is None else [items] * len(cells))
+    if cells.ndim and not len(cells):
+        raise InputError(f"{name} has no rows: its shape is {cells.shape}. Pass at least one sample.")
+    if categorical:
+        raise category_refusal(table, categorical[0])
+    return table._replace(values=_finite_floats(table, _excused(unused, cells.shape)))
+
+
+def rows_only(X: Any, name: str = "X") -> Table:
+    """Return a table of no columns with the rows and row labels of `X`, whose cells are not looked at.
+
+    It stands in for features that go to someone else's code, in any reader here or in `check_same_rows`.
+    """
+    shape = getattr(X, "shape", None) or ((len(X),) if isinstance(X, list | tuple) else None)
+    if shape is None or not isinstance(shape[0], int):
+        unpack(X, name)  # explains the usual cases: None, a dict, a lazy frame
+        raise InputError(f"{name} is of type {type(X).__name__}. Pass a table with a row for each sample.")
+    if not shape[0]:
+        raise InputError(f"{name} has no rows. Pass at least one sample.")
+    return Table(name, np.zeros((shape[0], 0)), None, row_labels(X, shape[0]))
+
+
+def row_labels(data: Any, size: int) -> Any:
+    """Return the labels of the `size` samples in a holder, or in the first labelled one of several tables."""
+    if isinstance(data, Table):
+        return data.rows
+    if isinstance(data, Mapping) or (isinstance(data, list) and data and isinstance(data[0], Table)):
+        parts = data.values() if isinstance(data, Mapping) else data
+        return next((rows for part in parts if (rows := row_labels(part, size)) is not None), None)
+    rows = implied_labels(data) if holds_one_for_each_sample(data) else own_row_labels(data)
+    return rows if rows is not None and len(rows) == size else None
 
 
 def check_same_rows(tables: Sequence[Table]) -> None:
@@ -89,110 +103,81 @@ def check_same_rows(tables: Sequence[Table]) -> None:
     first = tables[0]
     for table in tables[1:]:
         if len(table.values) != len(first.values):
-            raise InputError(
-                f"{first.name} has shape {first.values.shape} and {table.name} has shape "
-                f"{table.values.shape}. Each needs one row for each sample."
-            )
+            raise InputError(f"{_extent(first)} and {_extent(table)}. Each needs one row for each sample.")
     labelled = [table for table in tables if table.rows is not None]
+    # Implied labels pass against unrelated ones, so they must not be what the others are compared with.
+    labelled.sort(key=lambda table: isinstance(table.rows, list))
     for table in labelled[1:]:
-        ours, theirs = labelled[0].rows, table.rows
-        if not ours.equals(theirs):
-            pairs = enumerate(zip(map(repr, ours), map(repr, theirs), strict=True))
-            row = next((row for row, (left, right) in pairs if left != right), 0)
-            raise InputError(
-                f"The row labels of {labelled[0].name} and {table.name} differ: row {row} is "
-                f"{listing([ours[row]])} in one and {listing([theirs[row]])} in the other. "
-                "Align them with .loc, or pass arrays to pair rows by position."
-            )
+        check_same_labels(labelled[0].name, labelled[0].rows, table.name, table.rows)
 
 
-def _is_frame(data: Any) -> bool:
-    return hasattr(data, "to_numpy") and hasattr(data, "columns")
+def _extent(table: Table) -> str:
+    if table.values.size:
+        return f"{table.name} has shape {table.values.shape}"
+    return f"{table.name} has {len(table.values)} rows"
 
 
-def _stacked(samples: Sequence[Any], name: str) -> Table:
+def _excused(unused: Array | None, shape: tuple[int, ...]) -> Array | None:
+    """Spread a mask of samples over their cells. A table of another length is refused later."""
+    if unused is None:
+        return None
+    if not unused.ndim:  # the table is all one sample's
+        return np.broadcast_to(unused, shape)
+    if shape[:1] != unused.shape:
+        return None
+    return np.broadcast_to(unused.reshape(-1, *[1] * (len(shape) - 1)), shape)
+
+
+def _stacked(samples: Sequence[Any], name: str, unused: Array | None) -> Table:
     """Read a series or a frame for each sample, and keep the labels that they must share."""
-    tables = [read_table(sample, f"{name}[{place}]") for place, sample in enumerate(samples)]
+    flags = unused if unused is not None and unused.shape == (len(samples),) else [None] * len(samples)
+    tables = [read_table(sample, f"{name}[{place}]", flags[place]) for place, sample in enumerate(samples)]
+    first = tables[0]
     labels = [table.as_one_row().columns if table.values.ndim == 1 else table.columns for table in tables]
     for table, own in zip(tables, labels, strict=True):
-        if own != labels[0] or table.values.shape != tables[0].values.shape:
+        if own != labels[0] or table.values.shape != first.values.shape:
             raise InputError(
-                f"{tables[0].name} has shape {tables[0].values.shape} and labels {listing(labels[0] or ())}, "
+                f"{first.name} has shape {first.values.shape} and labels {listing(labels[0] or ())}, "
                 f"and {table.name} has {table.values.shape} and {listing(own or ())}. Give all the same, in "
                 "one order."
             )
-    items = [table.rows for table in tables] if tables[0].values.ndim == 2 else None
-    return Table(name, np.stack([table.values for table in tables]), labels[0], items=items)
+    items = [table.rows for table in tables] if first.values.ndim == 2 else None
+    values = np.stack([table.values for table in tables])
+    return Table(name, values, labels[0], implied_labels(samples), items=items)
 
 
-def _cells(data: Any, name: str) -> Array:
-    if sp.issparse(data):
-        return data.toarray()
-    if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in _NUMERIC:
-        return np.ma.filled(data.astype(float), np.nan)
-    if hasattr(data, "detach") and hasattr(data, "cpu"):
-        return data.detach().cpu().numpy()
-    if _is_frame(data) and hasattr(data, "iloc") and all(kind.kind in _NUMERIC for kind in data.dtypes):
-        return data.to_numpy(dtype=float, na_value=np.nan)  # mixed columns would go through Python objects
-    if hasattr(data, "get_columns") and not all(
-        kind.to_python() in (int, float, bool) for kind in data.dtypes
-    ):
-        # polars would turn dates into numbers on its way to one array.
-        return np.array(data.rows(), dtype=object).reshape(data.shape[0], -1 if len(data) else 0)
+def _finite_floats(table: Table, excused: Array | None) -> Array:
+    cells = table.values
+    if cells.dtype.kind not in NUMERIC_KINDS:
+        cells = _as_numbers(table, excused)
     try:
-        cells = np.asarray(data)
-    except ValueError:
-        raise InputError(f"The rows of {name} differ in length. Give each the same shape.") from None
-    if cells.dtype.kind == "O" and cells.ndim == 0 and not isinstance(data, numbers.Number):
-        raise InputError(f"{name} is of type {type(data).__name__}. Pass an array, a list or a frame.")
-    # NumPy turns a whole list into text if one cell is.
-    return np.asarray(data, dtype=object) if cells.dtype.kind in "US" else cells
+        values = np.asarray(cells, dtype=float, order="C")
+    except OverflowError:
+        raise InputError(f"{table.name} holds an integer too large for a float. Change its units.") from None
+    if values.size and not (values.min() > -MAX_MAGNITUDE and values.max() < MAX_MAGNITUDE):
+        wrong = ~(abs(values) < MAX_MAGNITUDE)
+        if excused is not None:
+            wrong &= ~(excused & np.isnan(values))
+        if wrong.any():
+            place = tuple(np.argwhere(wrong)[0])
+            raise cell_refusal(table, place, float(values[place]))
+    return values
 
 
-def _check_cells_are_numbers(table: Table) -> None:
+def _as_numbers(table: Table, excused: Array | None) -> Array:
     """Name the first cell that is no number, unless a later one is why its column was read as text."""
     if table.values.dtype.kind == "O" and set(map(type, table.values.flat)) <= {int, float, bool, Decimal}:
-        return
-    first = None
+        return table.values
+    cells, first_spelt = table.values.astype(object), None
     for place, cell in np.ndenumerate(table.values):
         if isinstance(cell, numbers.Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):
             continue
-        if not (isinstance(cell, str) and re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", cell)):
-            raise _refusal(table, place, cell)
-        first = first or _refusal(table, place, cell)
-    if first:
-        raise first
-
-
-def _refusal(table: Table, place: tuple[Any, ...], cell: Any) -> InputError:
-    where = ""
-    if place:
-        row, *rest = map(int, place)
-        where = f" in row {row}"
-        if table.rows is not None and str(table.rows[row]) != str(row):
-            where += f" (labelled {listing([table.rows[row]])})"
-        if table.columns is not None:
-            where += f", column {listing([table.columns[rest[0] if rest else 0]])}"
-        elif rest:
-            where += f", column {rest[0] if len(rest) == 1 else tuple(rest)}"
-    what, advice = _diagnosis(cell)
-    return InputError(f"{table.name} has {what}{where}. {advice}")
-
-
-def _diagnosis(cell: Any) -> tuple[str, str]:
-    if cell is None or str(cell) in ("<NA>", "NaT") or (isinstance(cell, float) and math.isnan(cell)):
-        return "a missing value (NaN)", "Fill it in, or drop that sample."
-    if isinstance(cell, float):
-        if math.isinf(cell):
-            return f"an infinite value ({cell})", "Replace it, or drop that sample."
-        return f"the value {cell:g}", f"Sizes must be below {MAX_MAGNITUDE:g}: change its units."
-    if isinstance(cell, str):
-        if re.fullmatch(r"\s*[-+]?[\d. ]*\d,\d+\s*", cell):
-            return (
-                f"the text {str(cell)!r}",
-                "That looks like a decimal comma: read the file with decimal=','.",
-            )
-        return f"the text {str(cell)!r}", "Convert or encode the column as numbers, or drop it."
-    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64):
-        return f"the date or time {cell}", "Turn it into numbers, such as the weekday, or make it the index."
-    return f"the {type(cell).__name__} value {cell}", "Pass real numbers."
+        if excused is not None and excused[place] and is_missing(cell):
+            cells[place] = np.nan
+        elif spells_a_number(cell):
+            first_spelt = first_spelt or cell_refusal(table, place, cell)
+        else:
+            raise cell_refusal(table, place, cell)
+    if first_spelt:
+        raise first_spelt
+    return cells

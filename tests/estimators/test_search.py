@@ -262,7 +262,8 @@ def test_frames_are_matched_by_label():
     plain = ddr.DDRRegressorCV(purchase(), **SMALL).fit(X, Z)
     features, outcomes = {"u": X[:, 0], "v": X[:, 1]}, {"c": Z[:, 2], "a": Z[:, 0], "b": Z[:, 1]}
     for frame in (pd.DataFrame, pl.DataFrame):
-        search = clone(plain).fit(frame(features), frame(outcomes))
+        with pytest.warns(ddr.DDRWarning, match="reordered"):
+            search = clone(plain).fit(frame(features), frame(outcomes))
         assert_allclose(search.cv_results_["regret"], plain.cv_results_["regret"])
         assert_allclose(search.predict(frame(features)[["v", "u"]]), plain.predict(X))
 

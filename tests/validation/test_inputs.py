@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import warnings
 from decimal import Decimal
 
 import library
@@ -185,6 +186,7 @@ def test_wrong_shapes_of_features_name_both():
     ],
 )
 def test_columns_are_matched_by_label_in_any_order(call, columns):
+    warnings.filterwarnings("ignore", "The columns of Z were reordered")
     order = [1, 2, 0]
     frame = pd.DataFrame(Z, columns=columns).iloc[:, order]
     assert_array_equal(call(frame), call(Z))
@@ -418,7 +420,7 @@ def test_samples_keep_their_known_values_and_weights_when_selected():
         ({"form": "spo+", "mu": 0.5}, "does not use mu"),
         ({"form": "sp"}, "transform"),
         ({"form": "DDR"}, "form must be one of 'ddr'"),
-        ({"loss": "l2"}, "'squared', 'absolute', 'huber', None"),
+        ({"loss": "l2"}, "'squared', 'absolute', 'huber'.*None"),
         ({"loss": None, "lam": 0}, "lam=0 has no loss"),
         ({"loss": None, "form": "robust", "rho": 1}, "form='robust' has no loss"),
         ({"delta": 1}, "Only loss='huber'"),

@@ -42,7 +42,9 @@ JUDGES = {
 @pytest.mark.parametrize("judge", JUDGES.values(), ids=JUDGES)
 def test_predictions_in_the_order_of_a_reordered_frame_are_not_misread_in_silence(judge):
     right = judge(LinearRegression().fit(X, Z), Z)
-    assert judge(ddr.DDRRegressor(PROBLEM, lam=0).fit(X, SORTED), SORTED) == pytest.approx(right)
+    with pytest.warns(ddr.DDRWarning, match="columns of Z were reordered"):
+        ours = ddr.DDRRegressor(PROBLEM, lam=0).fit(X, SORTED)
+    assert judge(ours, SORTED) == pytest.approx(right)
     with pytest.warns(ddr.DDRWarning, match="has no labels.*in another"):
         assert judge(LinearRegression().fit(X, SORTED), SORTED) > 2 * right
 

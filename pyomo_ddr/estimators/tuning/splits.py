@@ -13,7 +13,7 @@ from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.validation.options import check_count
 from pyomo_ddr.validation.samples import Samples
-from pyomo_ddr.validation.tables import Table, check_same_rows
+from pyomo_ddr.validation.tables import Table, check_same_rows, row_labels
 
 
 class Fold(NamedTuple):
@@ -84,9 +84,7 @@ def _read_groups(groups: Any, size: int, X: Any) -> Array:
     if labels.shape != (size,):
         raise InputError(f"groups has shape {labels.shape}, and needs ({size},): one label for each sample.")
     labelled = (("X", X), ("groups", groups))
-    check_same_rows(
-        [Table(name, labels, None, each.index if hasattr(each, "iloc") else None) for name, each in labelled]
-    )
+    check_same_rows([Table(name, labels, None, row_labels(each, size)) for name, each in labelled])
     try:
         missing = np.flatnonzero(labels != labels)
         np.unique(labels)

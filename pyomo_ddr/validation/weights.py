@@ -1,0 +1,89 @@
+"""Reads ``sample_weight``, and lets the samples of weight 0 hold missing values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddr.errors import InputError
+from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.validation.forecasts import take_forecasts
+from pyomo_ddr.validation.holders import take_samples
+from pyomo_ddr.validation.tables import Table, check_same_rows, read_table, rows_only
+
+
+def read_weights(sample_weight: Any) -> Table | None:
+    """Return the weights as a table. They come first, since they say which other cells may be missing."""
+    if sample_weight is None:
+        return None
+    table = read_table(sample_weight, "sample_weight")
+    negative = np.argwhere(np.atleast_1d(table.values) < 0)
+    if len(negative):
+        raise InputError(f"sample_weight is negative in row {negative[0, 0]}. Use weights of at least 0.")
+    if not table.values.any():
+        raise InputError("Every sample_weight is zero. Give at least one sample a positive weight.")
+    return table
+
+
+def unused_samples(weights: Table | None) -> Array | None:
+    """Return a mask of the samples of weight 0, or None if there are none."""
+    if weights is None or weights.values.ndim != 1 or weights.values.all():
+        return None
+    return weights.values == 0
+
+
+def weights_beside(weights: Table | None, tables: Sequence[Table]) -> Array | None:
+    """Check that the tables and the weights describe the same samples, and return a weight for each."""
+    check_same_rows(tables)
+    if weights is None:
+        return None
+    size = len(tables[0].values)
+    weight = weights.values if weights.values.ndim else np.full(size, weights.values)
+    if weight.shape != (size,):
+        raise InputError(f"sample_weight has shape {weight.shape}, and needs ({size},): one for each sample.")
+    check_same_rows([*tables, weights._replace(values=weight)])
+    return weight
+
+
+def without_missing(tables: Sequence[Table], unused: Array | None) -> list[Table]:
+    """Replace each sample that has a missing value, in all tables, by a sample that counts.
+
+    Its weight stays 0, so the numbers change no result. But its programme is still solved, and only a whole
+    real sample is sure to be feasible and bounded.
+    """
+    if unused is None:
+        return list(tables)
+    incomplete = np.zeros(len(unused), dtype=bool)
+    for table in tables:
+        incomplete |= np.isnan(table.values).any(axis=tuple(range(1, table.values.ndim)))
+    if not incomplete.any():
+        return list(tables)
+    sources = _stand_ins(incomplete, unused)
+    return [table._replace(values=table.values[sources]) for table in tables]
+
+
+def predict_for_scoring(predictor: Any, X: Any, sample_weight: Any = None, forecast: Any = None) -> Any:
+    """Return a prediction for every sample, also if the predictor refuses those of weight 0."""
+
+    def predict(X: Any, forecast: Any) -> Any:
+        return predictor.predict(X) if forecast is None else predictor.predict(X, forecast=forecast)
+
+    try:
+        return predict(X, forecast)
+    except ValueError:
+        unused = unused_samples(read_weights(sample_weight))
+        if unused is None or (X is not None and len(rows_only(X).values) != len(unused)):
+            raise
+    sources = _stand_ins(unused, unused)
+    prediction = predict(
+        None if X is None else take_samples(X, sources),
+        None if forecast is None else take_forecasts(forecast, sources),
+    )
+    return read_table(prediction, "the prediction")._replace(rows=None)  # the stand-ins' labels repeat
+
+
+def _stand_ins(replaced: Array, unused: Array) -> Array:
+    """Return each sample's own position, or for those `replaced` that of the first sample that counts."""
+    return np.where(replaced, np.argmin(unused), np.arange(len(unused)))
