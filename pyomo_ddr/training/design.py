@@ -14,7 +14,10 @@ import scipy.sparse as sp
 
 from pyomo_ddr.programme.batch import Array, Selection
 
-_EPSILON = float(np.finfo(float).eps)
+# Centring a constant feature leaves up to this share of it.
+_CENTRING_ERROR = 4 * float(np.finfo(float).eps)
+# A singular value below this share of the largest is rounding, and so is an entry this small in its vector.
+_RANK_TOLERANCE, _ZERO_ENTRY = 1e-11, 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +83,20 @@ class Basis:
     constant: float | None
 
     @classmethod
-    def of(cls, X: Array, share: Array, *, intercept: bool, l2: float = 0.0, whiten: bool = True) -> Basis:
+    def of(
+        cls,
+        X: Array,
+        share: Array,
+        *,
+        intercept: bool,
+        l2: float = 0.0,
+        whiten: bool = True,
+        keep_all: bool = False,
+    ) -> Basis:
         """Find coordinates in which the ridge Gram matrix is the identity, or else has a unit diagonal.
 
         Whitening drops the directions that no prediction sees, so that weights come out least in norm.
+        Without it only constant features are dropped, and with `keep_all` not even those.
         """
         items = X.shape[1] if X.ndim == 3 else 1
         X, share = X[share > 0], share[share > 0]
@@ -94,8 +107,11 @@ class Basis:
             centre += mass @ (rows - centre) / mass.sum()
         rows = (rows - centre) * np.sqrt(mass)[:, None]
         spread = np.linalg.norm(rows, axis=0)
-        noise = 4 * _EPSILON * np.abs(centre) * np.sqrt(mass.sum())
+        noise = _CENTRING_ERROR * np.abs(centre) * np.sqrt(mass.sum())
         varies = spread > noise
+        if keep_all:
+            stand_in = 0.0 if l2 else np.where(centre == 0, 1.0, np.abs(centre))
+            spread, varies = np.where(varies, spread, stand_in), np.ones(len(spread), dtype=bool)
         scale = np.sqrt(spread[varies] ** 2 + l2)
         if whiten and varies.any():
             stacked = (
@@ -129,10 +145,10 @@ def _whitening(standardised: Array, scale: Array, noise: float) -> Array:
         standardised = np.asarray(np.linalg.qr(standardised, mode="r"))
     _, sizes, directions = scipy.linalg.svd(standardised, lapack_driver="gesvd")
     # The rank is judged on standardised columns, so that no feature is dropped for its units.
-    rank = int((sizes > 1e-11 * sizes[0] + min(noise, 0.5)).sum())
+    rank = int((sizes > _RANK_TOLERANCE * sizes[0] + min(noise, 0.5)).sum())
     transform = directions[:rank].T / sizes[:rank] / scale[:, None]
     if rank < len(scale):
         unseen = directions[rank:].T
-        unseen = np.where(np.abs(unseen) > 1e-13, unseen, 0.0) / scale[:, None]
+        unseen = np.where(np.abs(unseen) > _ZERO_ENTRY, unseen, 0.0) / scale[:, None]
         transform -= unseen @ np.linalg.lstsq(unseen, transform, rcond=None)[0]
     return np.asarray(transform)

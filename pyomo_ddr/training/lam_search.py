@@ -1,6 +1,11 @@
 """Robust-DDR and JERO-Like, solved by searching for the `lam` at which DDR meets their limit.
 
-Along `lam` both the excess loss ``L(w) - L(w0)`` and the signed valuation ``s v(w)`` rise.
+Along `lam` both the excess loss ``L(w) - L(w0)`` and the signed valuation ``s v(w)`` rise. The search:
+
+1. Raise `lam` until the limit is passed, or v has reached its supremum.
+2. Close in by false position with the Illinois rule (Dowell and Jarratt, 1971). Where the loss has flat
+   directions the path may jump, and the next `lam` is the one at which both ends have the same V.
+3. If no `lam` meets the limit exactly, meet it on the segment between the two ends, and certify that.
 """
 
 from __future__ import annotations
@@ -14,16 +19,26 @@ import numpy as np
 from scipy.optimize import brentq
 
 from pyomo_ddr.errors import InputError, SolveError
+from pyomo_ddr.oracles.oracle import OutOfTimeError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.progress import progress_bar
+from pyomo_ddr.training.exact.state import TrainingResult
+from pyomo_ddr.training.exact.strategy import Strategy
 from pyomo_ddr.training.losses.penalised import Loss
 from pyomo_ddr.training.losses.zero import Zero
-from pyomo_ddr.training.strategy import Strategy, TrainingResult
 from pyomo_ddr.training.trainer import Fit, Trainer, deadline_after
 
 SATURATED = "rho has saturated: a larger one changes no decision, and the weights and lam are not unique."
 _MAX_STEPS = 100
+# The limit is met within this share of it.
 _NEAR = 1e-10
+# Valuations that differ by this share of their terms' size are equal, and so are values of lam.
+_NOISE = 1e-9
+# A small share: of the terms' size for the least span of targets, and of the tolerance for no gain in V.
+_SMALL = 1e-3
+# Step 1 extrapolates this much too far, and raises lam by a share between the other two.
+_OVERSHOOT, _LEAST_RISE, _MOST_RISE = 1.5, 0.2, 30.0
+_DEFAULT_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -40,41 +55,32 @@ _Overshoot = Callable[[float, float], float]
 
 
 def fit_radius(
-    trainer: Trainer, rho: float, mu: float, *, tol: float = 1e-8, time_limit: float | None = None
+    trainer: Trainer,
+    rho: float,
+    mu: float,
+    *,
+    tol: float = _DEFAULT_TOLERANCE,
+    time_limit: float | None = None,
 ) -> Fit:
     """Maximise ``s v(w)`` subject to ``L(w) - L(w0) <= rho``."""
-    path = _Path(trainer, mu, tol, time_limit)
-    first = path.first
-    if rho < first.excess:
-        raise InputError(
-            f"At rho={rho:g} all weights leave some sample unbounded. Use rho >= {first.excess:.6g}, or "
-            "bound the model's variables."
-        )
-    if rho == first.excess:
-        return path.report(first)
-    return path.search(lambda excess, _: np.sqrt(excess / rho) - 1, needs_value=False)
+    return _along_path(trainer, mu, tol, time_limit, lambda path: _meet_radius(path, rho))
 
 
 def fit_target(
-    trainer: Trainer, tau: float, mu: float, *, tol: float = 1e-8, time_limit: float | None = None
+    trainer: Trainer,
+    tau: float,
+    mu: float,
+    *,
+    tol: float = _DEFAULT_TOLERANCE,
+    time_limit: float | None = None,
 ) -> Fit:
     """Minimise ``L(w)`` subject to ``s v(w) >= s tau``."""
-    path = _Path(trainer, mu, tol, time_limit)
-    first, goal = path.first, trainer.batch.sense * tau
-    if goal < first.value - path.noise and not first.lam:
-        raise path.out_of_reach(tau)
-    if goal <= first.value + _NEAR * path.gross_value * 1e-3:
-        return path.report(first)
-    span = max(goal - first.value, 1e-3 * path.gross_value)
-    fit = path.search(lambda _, value: (value - goal) / span, needs_value=True)
-    if fit.saturated and goal > path.highest + path.noise:
-        raise path.out_of_reach(tau)
-    return fit
+    return _along_path(trainer, mu, tol, time_limit, lambda path: _meet_target(path, tau))
 
 
 def target_range(trainer: Trainer, mu: float) -> tuple[float, float]:
     """Return ``v(w0)``, and the limit of v as `rho` grows."""
-    targets = _Path(trainer, mu, 1e-8, None).targets
+    targets = _Path(trainer, mu, _DEFAULT_TOLERANCE, np.inf).targets
     if np.isnan(targets[1]):
         raise SolveError(
             "The limit of the valuation could not be certified. Rescale the model so that its coefficients "
@@ -83,18 +89,60 @@ def target_range(trainer: Trainer, mu: float) -> tuple[float, float]:
     return targets
 
 
+def _along_path(
+    trainer: Trainer, mu: float, tol: float, time_limit: float | None, meet: Callable[[_Path], Fit]
+) -> Fit:
+    deadline = deadline_after(time_limit)
+    try:
+        with trainer.solving_until(deadline):
+            return meet(_Path(trainer, mu, tol, deadline))
+    except OutOfTimeError:
+        return trainer.out_of_time(0.0, mu)
+
+
+def _meet_radius(path: _Path, rho: float) -> Fit:
+    first = path.first
+    if first.outcome.status == "time limit":
+        return path.report(first, met=False)
+    if rho < first.excess:
+        trouble = "leave some sample unbounded" if first.lam else "break their limits"
+        remedy = "bound the model's variables" if first.lam else "loosen the limits"
+        raise InputError(f"At rho={rho:g} all weights {trouble}. Use rho >= {first.excess:.6g}, or {remedy}.")
+    if rho == first.excess:
+        return path.report(first)
+    return path.search(lambda excess, _: np.sqrt(excess / rho) - 1, needs_value=False)
+
+
+def _meet_target(path: _Path, tau: float) -> Fit:
+    first, goal = path.first, path.trainer.batch.sense * tau
+    if first.outcome.status == "time limit":
+        return path.report(first, met=False)
+    if goal < first.value - path.noise and not first.lam and path.trainer.weight_limits is None:
+        raise path.out_of_reach(tau)
+    least_span = _SMALL * path.gross_value
+    if goal <= first.value + _NEAR * least_span:
+        return path.report(first)
+    span = max(goal - first.value, least_span)
+    fit = path.search(lambda _, value: (value - goal) / span, needs_value=True)
+    if fit.saturated and goal > path.highest + path.noise:
+        raise path.out_of_reach(tau)
+    return fit
+
+
 class _Path:
     """DDR's solutions along `lam`."""
 
-    def __init__(self, trainer: Trainer, mu: float, tol: float, time_limit: float | None) -> None:
-        self.trainer, self.mu, self.tol, self.deadline = trainer, mu, tol, deadline_after(time_limit)
+    def __init__(self, trainer: Trainer, mu: float, tol: float, deadline: float) -> None:
+        self.trainer, self.mu, self.tol, self.deadline = trainer, mu, tol, deadline
         valuation, loss_term = trainer.valuation, trainer.loss_term
         self._least = loss_term.change(trainer.baseline_theta)
         sweep = valuation.sweep(valuation.blend_at(trainer.baseline_theta, mu))
+        if self._late() and sweep.gap.any():
+            raise OutOfTimeError("Time ran out before the start of the path was known. Allow more time.")
         self._at_baseline = valuation.value(sweep)
         points = valuation.feasible_points(sweep)
         self.gross_value = valuation.gross_value(points, sweep.blend)
-        self.noise = 1e-9 * (self.gross_value + float(np.abs(trainer.batch.k).max()) * 1e-3)
+        self.noise = _NOISE * (self.gross_value + _SMALL * float(np.abs(trainer.batch.k).max()))
         exposure = np.sqrt(valuation.share @ (trainer.batch.exposure(points) ** 2).sum(axis=1)) or 1.0
         # Roughly the lam that moves the predictions by a tenth of their size.
         self._unit = 0.1 * (loss_term.slope or 1.0) / ((1 - mu) * exposure)
@@ -104,10 +152,10 @@ class _Path:
     def first(self) -> _Point:
         """The start of the path: w0, or the nearest weights that keep every sample bounded."""
         if not np.isfinite(self._at_baseline):
-            return self._solve(1e-9 * self._unit)
+            return self._solve(_NOISE * self._unit)
         point = self._solve(0.0)
         self._last = None
-        return replace(point, excess=0.0)
+        return replace(point, excess=0.0) if self.trainer.weight_limits is None else point
 
     @cached_property
     def highest(self) -> float:
@@ -124,9 +172,11 @@ class _Path:
             relax=old.relax,
             at=old.at,
             forecast=old.forecast,
-            n_jobs=old.n_jobs,
+            weight_limits=old.weight_limits,
+            oracle=old.oracle,
+            pool=old.pool,
         )
-        outcome = Strategy(free.task(1.0, self.mu), self.tol, self.deadline, lambda: None).run(None)
+        outcome = Strategy(free.problem(1.0, self.mu), self.tol, self.deadline).run()
         return {"optimal": -outcome.certificate.objective, "unbounded": np.inf}.get(outcome.status, np.nan)
 
     @property
@@ -144,7 +194,7 @@ class _Path:
         return InputError(f"The target tau={tau:.10g} is out of reach. Choose one {choice}.")
 
     def report(self, point: _Point, *, saturated: bool = False, met: bool = True) -> Fit:
-        fit = self.trainer.report(self.trainer.task(point.lam, self.mu), point.outcome)
+        fit = self.trainer.report(self.trainer.problem(point.lam, self.mu), point.outcome)
         if not met or fit.status == "unbounded":
             # The weights may be right for their own lam, but they are not the ones that were asked for.
             fit = replace(fit, status="time limit" if self._late() else "stalled", gap=np.inf)
@@ -158,6 +208,8 @@ class _Path:
                 point = self._solve(lam)
                 bar.update()
                 past = overshoot(point.excess, point.value)
+                if self._late():
+                    return self._nearest(low, point, needs_value)
                 if past >= -_NEAR:
                     return self._close_in(low, point, overshoot, needs_value, bar.update)
                 if point.outcome.status == "unbounded":
@@ -172,7 +224,7 @@ class _Path:
                     break
                 before = overshoot(low.excess, low.value)
                 ahead = (lam - low.lam) * -past / (past - before) if past > before else np.inf
-                low, lam = point, lam + np.clip(1.5 * ahead, 0.2 * lam, 30 * lam)
+                low, lam = point, lam + np.clip(_OVERSHOOT * ahead, _LEAST_RISE * lam, _MOST_RISE * lam)
         return self.report(point, met=False)
 
     def _beyond(self, low: _Point, point: _Point, overshoot: _Overshoot) -> _Point:
@@ -187,7 +239,7 @@ class _Path:
     def _close_in(
         self, low: _Point, high: _Point, overshoot: _Overshoot, needs_value: bool, tick: Callable[[], object]
     ) -> Fit:
-        smooth, point = self.trainer.loss_term.strong, high
+        smooth, point = self.trainer.loss_term.strongly_convex, high
         below, above = overshoot(low.excess, low.value), overshoot(high.excess, high.value)
         past = above
         for _ in range(_MAX_STEPS):
@@ -202,8 +254,8 @@ class _Path:
             was_above, point = past > 0, self._solve(lam)
             tick()
             gain = (low.excess - point.excess) - lam * (low.value - point.value)
-            flat = not smooth and gain <= 1e-3 * self.tol * point.outcome.certificate.scale
-            if flat or high.lam - low.lam <= 1e-9 * high.lam * smooth or self._late():
+            flat = not smooth and gain <= _SMALL * self.tol * point.outcome.certificate.scale
+            if flat or (smooth and high.lam - low.lam <= _NOISE * high.lam) or self._late():
                 break
             past = overshoot(point.excess, point.value)
             # The Illinois rule halves the end that stays, which keeps false position from crawling.
@@ -211,7 +263,13 @@ class _Path:
                 high, above, below = point, past, below / (2 if was_above else 1)
             else:
                 low, below, above = point, past, above / (1 if was_above else 2)
+        if self._late():
+            return self._nearest(low, high, needs_value)
         return self._between(low, high, point, overshoot, needs_value)
+
+    def _nearest(self, low: _Point, high: _Point, needs_value: bool) -> Fit:
+        """Return, when time is up, the end that stays within a radius or goes farther towards a target."""
+        return self.report(high if needs_value else low, met=False)
 
     def _between(
         self, low: _Point, high: _Point, dual: _Point, overshoot: _Overshoot, needs_value: bool
@@ -226,9 +284,9 @@ class _Path:
             0.0 if past(0.0) >= 0 else 1.0 if past(1.0) <= 0 else brentq(past, 0, 1, xtol=1e-30, disp=False)
         )
         theta = low.theta + share * (high.theta - low.theta)
-        valuation, task = self.trainer.valuation, self.trainer.task(dual.lam, self.mu)
+        problem = self.trainer.problem(dual.lam, self.mu)
         proposal = replace(dual.outcome.certificate.proposal, theta=theta)
-        certificate = task.certify(proposal, valuation.sweep(valuation.blend_at(theta, self.mu)))
+        certificate = problem.certify(proposal, problem.sweep(theta))
         status = (
             "optimal" if certificate.relative_gap <= self.tol else "time limit" if self._late() else "stalled"
         )
@@ -237,10 +295,10 @@ class _Path:
         )
 
     def _solve(self, lam: float) -> _Point:
-        task = self.trainer.task(lam, self.mu)
-        outcome = Strategy(task, self.tol, self.deadline, lambda: None).run(self._last)
+        problem = self.trainer.problem(lam, self.mu)
+        outcome = Strategy(problem, self.tol, self.deadline, start=self._last).run()
         if outcome.status == "infinite":
-            self.trainer.report(task, outcome)
+            self.trainer.report(problem, outcome)
         if outcome.status == "optimal":
             self._last = outcome
         theta, value = (

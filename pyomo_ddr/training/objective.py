@@ -1,31 +1,55 @@
-"""One training problem: its value at any weights, and a certificate of how near they are to the best."""
+"""One training problem: its value at any weights, and a certificate of how near they are to the best.
+
+Holding feasible decisions and multipliers fixed turns V into a quadratic in the weights, which lies below V
+everywhere. So V at any weights, less the minimum of any such quadratic, bounds their distance from the
+optimum (weak duality). `TrainingProblem.certify` computes that gap, and trusts no method: it checks that the
+decisions are feasible, clips the multipliers to their ranges, and takes V from the oracle.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from pyomo_ddr.programme.batch import Array, by_rows, row_dot
-from pyomo_ddr.training.interior_point.mehrotra import Quadratic
+from pyomo_ddr.oracles.feasibility import violations
+from pyomo_ddr.programme.batch import Array, Batch, by_rows, row_dot
+from pyomo_ddr.training.interior_point.standard_form import REGION_TOLERANCE
+from pyomo_ddr.training.interior_point.weight_blocks import Limits, WeightBlock
 from pyomo_ddr.training.loss_term import LossTerm
+from pyomo_ddr.training.quadratic import Quadratic
 from pyomo_ddr.training.valuation import Sweep, Valuation
+from pyomo_ddr.training.working_set import WorkingSet
+
+# The decision term is a difference of costs. Below this share of their size, its gap would be rounding.
+_CANCELLATION = 1e-3
+# A sample's shares may add up to this much more than 1, and its decision miss their mixture by as much.
+_SHARE_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """Weights, with a decision for each sample and the multipliers of the loss's boxes."""
+    """Weights, with a decision for each sample and the multipliers of `TrainingProblem.blocks`.
+
+    `infeasibility` is what the method reckons that rounding in its decisions is worth. Integer decisions that
+    are not points themselves need the `mixture` of points that they are.
+    """
 
     theta: Array
     y: Array
-    boxes: list[Array]
+    multipliers: list[Array]
     infeasibility: float = 0.0
+    mixture: WorkingSet | None = None
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """A proposal's V, and its duality gap in V's units. `gradient_gap` is the part due to the weights."""
+    """A proposal's V, and its duality gap in V's units, which is infinite if the proposal is infeasible.
+
+    Of that gap, `gradient_gap` is due to the weights, and `oracle_gap` to samples that were not solved
+    exactly: the true V lies up to that much above `objective`.
+    """
 
     proposal: Proposal
     sweep: Sweep
@@ -33,12 +57,24 @@ class Certificate:
     objective: float
     gap: float
     gradient_gap: float
+    oracle_gap: float
+    lower_bound: float
     scale: float
 
     @property
     def relative_gap(self) -> float:
         """The gap as a share of the size of V's two terms."""
         return self.gap / self.scale if self.gap else 0.0
+
+    @property
+    def upper_bound(self) -> float:
+        """The most that V can be at these weights."""
+        return self.objective + self.oracle_gap
+
+    @property
+    def own_gap(self) -> float:
+        """The gap without `oracle_gap`, which is what more work on the weights could close."""
+        return self.gap if not self.oracle_gap else self.objective - self.lower_bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,21 +97,31 @@ class TrainingProblem:
         """Each sample's costs at the least-squares weights."""
         return self.valuation.batch.cost(self.valuation.blend(self.valuation.origin, self.mu))
 
-    def pull(self, y: Array) -> Array:
-        """Return minus the gradient of V's smooth part at the origin, with the decisions held at `y`."""
-        batch = self.valuation.batch
+    @cached_property
+    def limits(self) -> list[Limits]:
+        """The limits on the weights, as one block or none."""
+        loss_term, rows = self.loss_term, self.loss_term.limits
+        if rows is None:
+            return []
+        of_decisions = self.lam * (1 - self.mu) * self.valuation.unit_exposure
+        slope = max(loss_term.slope, of_decisions, *loss_term.penalty_slopes) or 1.0
+        return rows.blocks(loss_term.move_size, slope)
+
+    @property
+    def blocks(self) -> list[WeightBlock]:
+        """The blocks that involve no decisions: the limits, then the kinks of the loss."""
+        return [*self.limits, *self.loss_term.boxes]
+
+    def sweep(self, theta: Array, only: Array | None = None) -> Sweep:
+        """Solve the samples, or `only` those marked, at the weights `theta`."""
+        return self.valuation.sweep(self.valuation.blend_at(theta, self.mu), only)
+
+    def quadratic(self, y: Array) -> Quadratic:
+        """Return V without the `blocks`, and with the decisions held at `y`, less a constant."""
+        batch, of_loss = self.valuation.batch, self.loss_term.quadratic
         exposure = batch.exposure(y) if self.anchor is None else batch.sense * batch.M.times(y - self.anchor)
         exposure *= (1 - self.mu) * self.weight[:, None]
-        return self.loss_term.pull + self.valuation.design.adjoint(exposure)
-
-    def quadratic(self, y: Array, centre: Array, stiffness: float, damping: float) -> Quadratic:
-        """Return V's smooth part at decisions `y`, drawn to `centre` by ``damping * stiffness``."""
-        loss_term, spring = self.loss_term, damping * stiffness
-        hessian, pull = (
-            loss_term.hessian + spring * np.eye(len(loss_term.hessian)),
-            self.pull(y) + spring * centre,
-        )
-        return Quadratic(hessian, pull, loss_term.strong, stiffness, loss_term.reach, loss_term.excess)
+        return replace(of_loss, gradient=of_loss.gradient - self.valuation.design.adjoint(exposure))
 
     def decision_term(self, sweep: Sweep) -> float:
         """Return V less L."""
@@ -86,15 +132,14 @@ class TrainingProblem:
             return np.inf
         if self.anchor is None:
             return -self.lam * valuation.batch.sense * valuation.value(sweep)
-        return float(self.weight @ np.maximum(_suboptimality(sweep, self.anchor, sweep.y), 0.0))
+        return float(self.weight @ np.maximum(_extra_cost(sweep, self.anchor, sweep.y), 0.0))
 
     def slopes(self, y: Array) -> list[float]:
         """Return the typical size of the gradient of each of V's terms."""
         loss_term, valuation = self.loss_term, self.valuation
         squares = by_rows(lambda batch, y: (batch.exposure(y) ** 2).mean(axis=1), valuation.batch, y)
-        exposure = np.sqrt(valuation.share @ squares)
-        decisions = self.lam * (1 - self.mu) * (float(exposure) or valuation.unit_exposure)
-        slopes = (loss_term.slope, decisions, *loss_term.penalty_slopes)
+        exposure = float(np.sqrt(valuation.share @ squares)) or valuation.unit_exposure
+        slopes = (loss_term.slope, self.lam * (1 - self.mu) * exposure, *loss_term.penalty_slopes)
         return [slope for slope in slopes if slope > 0] or [1.0]
 
     def scale(self, loss: float, sweep: Sweep) -> float:
@@ -106,25 +151,62 @@ class TrainingProblem:
             # The objective's constant moves no weight, so it must not loosen the tolerance either.
             term = float(self.weight @ (valuation.batch.objective(y, sweep.blend) - valuation.batch.k))
         else:
-            term = float(self.weight @ _suboptimality(sweep, self.anchor, y))
+            term = float(self.weight @ _extra_cost(sweep, self.anchor, y))
             gross_value = max(gross_value, self._anchor_gross_value)
-        floor = 1e-3 * self.lam * max(gross_value, 1e-3 * loss_term.size * valuation.unit_exposure)
-        return max(loss + abs(term), floor + loss_term.floor) or 1.0
+        gross_value = max(gross_value, _CANCELLATION * loss_term.size * valuation.unit_exposure)
+        return max(loss + abs(term), _CANCELLATION * self.lam * gross_value + loss_term.floor) or 1.0
 
     def certify(self, proposal: Proposal, sweep: Sweep) -> Certificate:
-        """Return V at the proposal's weights, and its distance from the dual value of its decisions."""
-        loss_term, theta = self.loss_term, proposal.theta
-        loss = max(loss_term.at_origin + loss_term.change(theta), 0.0)
-        gradient, gap = theta @ loss_term.hessian - self.pull(proposal.y), proposal.infeasibility
-        for box, x in zip(loss_term.boxes, proposal.boxes, strict=True):
-            x = np.clip(x, -1.0, 1.0)
-            gradient -= box.adjoint(x)
-            gap += box.gap(theta, x)
+        """Return V at the proposal's weights, where `sweep` was taken, and its gap to the dual value."""
+        theta, quadratic, counts = proposal.theta, self.quadratic(proposal.y), self.weight > 0
+        loss = self.loss_term.at(theta)
         objective = loss + self.decision_term(sweep)
-        gap += float(self.weight @ np.abs(_suboptimality(sweep, proposal.y, sweep.y)))
-        gradient_gap = loss_term.excess(gradient, theta)
-        gap = gap + gradient_gap if np.isfinite(objective) else np.inf
-        return Certificate(proposal, sweep, loss, objective, gap, gradient_gap, self.scale(loss, sweep))
+        if not all(block.is_feasible(theta, block.start) for block in self.limits):
+            objective = np.inf
+
+        gradient, gap = quadratic.gradient_at(theta), max(proposal.infeasibility, 0.0)
+        for block, given in zip(self.blocks, proposal.multipliers, strict=True):
+            multipliers = np.clip(given, block.lower, block.upper)
+            gradient -= block.adjoint(multipliers)
+            gap += block.gap(theta, multipliers)
+        gradient_gap = quadratic.suboptimality(gradient, theta)
+        gap += gradient_gap + float(self.weight @ np.abs(_extra_cost(sweep, proposal.y, sweep.y)))
+
+        if not (np.isfinite(objective + gap) and self._has_feasible_decisions(proposal, sweep)):
+            gap, lower_bound = np.inf, -np.inf
+        else:
+            lower_bound = objective - gap
+        oracle_gap = float(self.weight[counts] @ sweep.gap[counts])
+        gaps = (gap + oracle_gap, gradient_gap, oracle_gap)
+        return Certificate(proposal, sweep, loss, objective, *gaps, lower_bound, self.scale(loss, sweep))
+
+    def _has_feasible_decisions(self, proposal: Proposal, sweep: Sweep) -> bool:
+        """Tell whether each decision lies in its region, or for a MILP in the hull of the region's points."""
+        oracle = self.valuation.oracle
+        # What the oracle itself answered needs no second look.
+        rows = np.flatnonzero((self.weight > 0) & (proposal.y != sweep.y).any(axis=1))
+        if not len(rows):
+            return True
+        y, region = proposal.y[rows], oracle.region
+        if not oracle.integer:
+            return bool(region.take(rows).holds(y / region.column_scale, REGION_TOLERANCE).all())
+
+        mixture = WorkingSet.at(proposal.y) if proposal.mixture is None else proposal.mixture
+        if (mixture.shares < 0).any() or (mixture.reference_shares < -_SHARE_ROUNDING).any():
+            return False
+        if np.abs(mixture.decisions()[rows] - y).max() > _SHARE_ROUNDING * np.abs(y).max():
+            return False
+        is_ray, owner = mixture.is_ray, mixture.owner
+        rays = mixture.extra[is_ray] / region.column_scale
+        rays /= np.abs(rays).max(axis=1, keepdims=True)
+        return (
+            _are_feasible(oracle.batch, rows, mixture.reference[rows])
+            and _are_feasible(oracle.batch, owner[~is_ray], mixture.extra[~is_ray])
+            and (
+                not is_ray.any()
+                or bool(region.take(owner[is_ray]).recession_box().holds(rays, REGION_TOLERANCE).all())
+            )
+        )
 
     @cached_property
     def _anchor_gross_value(self) -> float:
@@ -132,6 +214,10 @@ class TrainingProblem:
         return self.valuation.gross_value(self.anchor, self.valuation.Z)
 
 
-def _suboptimality(sweep: Sweep, y: Array, best: Array) -> Array:
+def _are_feasible(batch: Batch, samples: Array, points: Array) -> bool:
+    return not len(samples) or bool(violations(batch.take(samples), points).feasible.all())
+
+
+def _extra_cost(sweep: Sweep, y: Array, best: Array) -> Array:
     """Return how much more than `best` each decision costs in the sweep."""
     return by_rows(lambda cost, y, best: row_dot(cost, y - best), sweep.cost, y, best)

@@ -1,4 +1,4 @@
-"""The valuation v: one pass of the oracle over the samples, at given weights."""
+"""The valuation v: a sweep, which is one pass of the oracle over the samples at given weights."""
 
 from __future__ import annotations
 
@@ -7,32 +7,40 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_ddr.oracles.oracle import Oracle
+from pyomo_ddr.oracles.oracle import Answer, Oracle
 from pyomo_ddr.programme.batch import Array, Batch, by_rows, row_dot
 from pyomo_ddr.training.blend import blend
 from pyomo_ddr.training.design import Design
-from pyomo_ddr.training.interior_point.copies import StandardForm
+from pyomo_ddr.training.integer.screening import ScreenedOracle
+from pyomo_ddr.training.interior_point.standard_form import StandardForm
+from pyomo_ddr.training.pool import Pool
 
-# Relative to the largest cost, a ray this level is taken as level.
-_LEVEL = 1e-9
-_KEPT_POINTS = 20_000
-_CHUNK_ENTRIES = 2_000_000
+# Trained weights leave samples on the edge of being unbounded. A ray whose slope is below this share of the
+# largest cost is taken as level.
+_LEVEL_RAY = 1e-9
+# A scaled bound this near zero is zero, and says nothing about the size of a decision.
+_ZERO_BOUND = 1e-9
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """Each sample's blend, its costs, and a best decision or, where `unbounded`, a ray."""
+    """Each sample's blend, its costs, and a best decision or, where `unbounded`, a ray.
+
+    `gap` is how far each decision's cost may lie above the optimum: 0 if proved, and perhaps infinite.
+    """
 
     blend: Array
     cost: Array
     y: Array
     unbounded: Array
+    gap: Array
 
 
 class Valuation:
     """The samples at which predictions are valued, and what the oracle has told of them so far.
 
-    `origin` holds their least-squares predictions, and `Z` their outcomes if they have any.
+    `origin` holds their least-squares predictions, and `Z` their outcomes if they have any. A sample is
+    solved again only once its costs have left the radius within which its last answer holds.
     """
 
     def __init__(self, oracle: Oracle, design: Design, origin: Array, Z: Array | None, share: Array) -> None:
@@ -40,9 +48,7 @@ class Valuation:
         self.origin, self.Z, self.share = origin, Z, share
         shape = (self.batch.size, len(self.batch.variables))
         self._solved_at, self._y = np.zeros(shape), np.zeros(shape)
-        self._radius = np.full(shape[0], -1.0)
-        self._points = np.zeros((0, shape[1]))
-        self.shares_points = oracle.integer and self.batch.shared_region
+        self._radius, self._gap = np.full(shape[0], -1.0), np.zeros(shape[0])
 
     @cached_property
     def form(self) -> StandardForm | None:
@@ -53,7 +59,7 @@ class Valuation:
         return form if len(form.moving) else None
 
     def blend(self, predictions: Array, mu: float) -> Array:
-        """Return ``mu z + (1 - mu) f``."""
+        """Return the blend, which without outcomes is the predictions."""
         if self.Z is None:
             return predictions
         return by_rows(lambda z, f: blend(z, f, mu), self.Z, predictions)
@@ -65,44 +71,29 @@ class Valuation:
         return self.blend(predictions, mu)
 
     def sweep(self, blend: Array, only: Array | None = None) -> Sweep:
-        """Solve at `blend` the samples whose kept vertex may have changed, or `only` those marked."""
+        """Solve the samples at `blend`, or `only` those marked. The others then get an infinite gap."""
         cost = self.batch.cost(blend)
         moved = by_rows(lambda new, old: self.oracle.distance(new - old), cost, self._solved_at)
-        stale = moved > self._radius
-        rows = np.flatnonzero(stale if only is None else stale & only)
-        unbounded = np.zeros(len(cost), dtype=bool)
+        is_open, unbounded = moved > self._radius, np.zeros(len(cost), dtype=bool)
+        rows = np.flatnonzero(is_open if only is None else is_open & only)
         if len(rows):
             asked = cost if len(rows) == len(cost) else cost[rows]
-            flat = 0.0 if self.oracle.bounded else _LEVEL * max(self._largest_cost, self._largest(cost))
-            answer = self.oracle.minimise_leniently(asked, rows, flat=flat)
-            self._solved_at[rows], self._y[rows], unbounded[rows] = asked, answer.y, answer.unbounded
+            flat = 0.0 if self.oracle.bounded else _LEVEL_RAY * max(self._largest_cost, self._largest(cost))
+            answer = self._minimise(asked, rows, flat)
+            self._solved_at[rows], self._y[rows], self._gap[rows] = asked, answer.y, answer.gap
             self._radius[rows] = np.where(answer.unbounded, -1.0, answer.radius)
-            if self.shares_points:
-                self.remember(answer.y[~answer.unbounded])
-        return Sweep(blend, cost, self._y.copy(), unbounded)
+            is_open[rows], unbounded[rows] = False, answer.unbounded
+        return Sweep(blend, cost, self._y.copy(), unbounded, np.where(is_open, np.inf, self._gap))
 
-    def remember(self, points: Array) -> None:
-        """Keep integer points that all samples may use."""
-        if self.shares_points:
-            points = np.vstack([points, self._points])
-            self._points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])[:_KEPT_POINTS]]
-
-    def guess(self, blend: Array) -> Sweep:
-        """Return each sample's best among the kept points, without calling a solver."""
-        cost = self.batch.cost(blend)
-        chunk = max(1, _CHUNK_ENTRIES // len(self._points))
-        best = [
-            (cost[first : first + chunk] @ self._points.T).argmin(axis=1)
-            for first in range(0, len(cost), chunk)
-        ]
-        return Sweep(blend, cost, self._points[np.concatenate(best)], np.zeros(len(cost), dtype=bool))
+    def _minimise(self, cost: Array, samples: Array, flat: float) -> Answer:
+        return self.oracle.minimise_leniently(cost, samples, flat=flat)
 
     def feasible_points(self, sweep: Sweep) -> Array:
         """Return the sweep's decisions, with some feasible point in place of each ray."""
         if not sweep.unbounded.any():
             return sweep.y
         rows, points = np.flatnonzero(sweep.unbounded), sweep.y.copy()
-        points[rows] = self.oracle.minimise(np.zeros((len(rows), points.shape[1])), rows).y
+        points[rows] = self._minimise(np.zeros((len(rows), points.shape[1])), rows, 0.0).y
         return points
 
     def is_finite(self, sweep: Sweep) -> bool:
@@ -128,7 +119,8 @@ class Valuation:
         """The exposure of a small decision, for scale where every optimal exposure is zero."""
         M, region = self.batch.M, self.oracle.region
         bounds = np.abs(np.concatenate([region.lower.ravel(), region.upper.ravel(), [1.0]]))
-        sizes = np.abs(M.data).max(axis=0) * region.column_scale[M.columns] * bounds[bounds > 1e-9].min()
+        small_decision = region.column_scale[M.columns] * bounds[bounds > _ZERO_BOUND].min()
+        sizes = np.abs(M.data).max(axis=0) * small_decision
         return float(np.median(sizes)) if len(sizes) else 0.0
 
     @cached_property
@@ -137,3 +129,69 @@ class Valuation:
 
     def _largest(self, cost: Array) -> float:
         return float(self.share @ np.abs(cost * self.oracle.region.column_scale).max(axis=1))
+
+
+class IntegerValuation(Valuation):
+    """The valuation of MILPs, whose solves are screened by the relaxation and by a `pool` of known points."""
+
+    def __init__(
+        self, oracle: Oracle, design: Design, origin: Array, Z: Array | None, share: Array, pool: Pool
+    ) -> None:
+        super().__init__(oracle, design, origin, Z, share)
+        self.pool, self._screened = pool, ScreenedOracle(pool, n_jobs=oracle.n_jobs)
+
+    @property
+    def passes(self) -> float:
+        """The MILP solves so far, for each sample."""
+        return self._screened.solves / self.batch.size
+
+    def sweep(self, blend: Array, only: Array | None = None) -> Sweep:
+        """Solve the samples at `blend`, or `only` those marked. The others then get their best known points.
+
+        A sample without any known point is solved all the same.
+        """
+        sweep = super().sweep(blend, only)
+        unsolved = np.flatnonzero(np.isinf(sweep.gap) & ~sweep.unbounded)
+        while len(unsolved):
+            sweep.y[unsolved] = self.pool.minimise(sweep.cost[unsolved], unsolved).y
+            unsolved = unsolved[np.isnan(sweep.y[unsolved]).any(axis=1)]
+            # Where all samples share a region, one solve gives each of them a point.
+            first = unsolved[:1] if self.batch.shared_region else unsolved
+            if len(first):
+                solved = super().sweep(blend, np.isin(np.arange(len(blend)), first))
+                sweep.y[first], sweep.gap[first] = solved.y[first], solved.gap[first]
+                sweep.unbounded[first] = solved.unbounded[first]
+            unsolved = unsolved[len(first) :]
+        return sweep
+
+    def guess(self, blend: Array) -> Sweep:
+        """Return each sample's best known point."""
+        return self.sweep(blend, np.zeros(len(blend), dtype=bool))
+
+    def bounded(self, sweep: Sweep, deadline: float) -> Sweep:
+        """Replace a sweep's infinite gaps by what the relaxation proves, which takes no MILP solve."""
+        rows = np.flatnonzero(np.isinf(sweep.gap) & ~sweep.unbounded)
+        relaxation, gap = self._screened.relaxation, sweep.gap.copy()
+        relaxation.deadline = deadline
+        relaxed = relaxation.minimise_leniently(sweep.cost[rows], rows, start=sweep.y[rows])
+        above_bound = row_dot(sweep.cost[rows], sweep.y[rows] - relaxed.y) + relaxed.gap
+        gap[rows] = np.where(relaxed.unbounded, np.inf, np.maximum(above_bound, 0.0))
+        return Sweep(sweep.blend, sweep.cost, sweep.y, sweep.unbounded, gap)
+
+    def _minimise(self, cost: Array, samples: Array, flat: float) -> Answer:
+        screened = self._screened
+        screened.deadline = screened.relaxation.deadline = self.oracle.deadline
+        answer = screened.minimise(cost, samples)
+        rays = np.flatnonzero(answer.unbounded)
+        level = rays[row_dot(cost[rays], answer.y[rays]) > -flat] if len(rays) else rays
+        if len(level):
+            lenient = self.oracle.minimise_leniently(cost[level], samples[level], flat=flat)
+            answer.y[level], answer.unbounded[level], answer.gap[level] = (
+                lenient.y,
+                lenient.unbounded,
+                lenient.gap,
+            )
+            screened.solves += len(level)
+        if screened.is_late:  # A later fit with more time must solve these again.
+            answer.radius[answer.gap > 0] = -1.0
+        return answer

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_ddr.conic import ConicProblem, solve_conic
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.training.interior_point.weight_blocks import Limits
 
 
 class InfeasibleLimitsError(InputError):
@@ -41,3 +43,60 @@ class WeightLimits:
     def bounds(cls, lower: Array, upper: Array) -> WeightLimits:
         """Return limits that have no rows."""
         return cls(lower, upper, sp.csr_matrix((0, len(lower))), np.zeros(0), np.zeros(0))
+
+
+class LimitRows:
+    """Limits as rows of length 1 in the coordinates of the weights ``origin + theta root'``.
+
+    `origin` has a row for each group of weights: its `width` coefficients, then its intercept if it has one.
+    """
+
+    def __init__(self, limits: WeightLimits, origin: Array, root: Array, width: int) -> None:
+        groups, columns = origin.shape
+        size = groups * (width + 1)
+        if not len(limits.lower) == len(limits.upper) == limits.A.shape[1] == size:
+            raise InputError(f"The limits must have {size} columns, one for each weight and each intercept.")
+        # Where each entry of `origin` stands in the limits' own order.
+        coefs, intercepts = np.arange(groups * width).reshape(groups, width), np.arange(groups * width, size)
+        places = np.column_stack([coefs, intercepts])[:, :columns]
+        self.lower, self.upper = limits.lower[places], limits.upper[places]
+        rows = sp.vstack([sp.identity(size), limits.A], format="csr")[:, places.ravel()]
+        lower, upper = np.r_[limits.lower, limits.row_lower], np.r_[limits.upper, limits.row_upper]
+        _check_feasible(rows, lower, upper)
+
+        # A limit on intercepts that are not fitted has no entries, and has just been found to hold.
+        has_entries = np.asarray(abs(rows).sum(axis=1)).ravel() > 0
+        at_least = np.flatnonzero(has_entries & (lower < upper) & np.isfinite(lower))
+        at_most = np.flatnonzero(has_entries & (lower < upper) & np.isfinite(upper))
+        equal = np.flatnonzero(has_entries & (lower == upper))
+        self._source, self._sizes = np.r_[at_least, at_most, equal], (size, len(lower))
+        self.inequalities, self.shape = len(at_least) + len(at_most), (groups, root.shape[1])
+
+        chosen = rows[self._source]
+        G = chosen @ sp.kron(sp.identity(groups), sp.csr_matrix(root), format="csr")
+        signs = np.repeat([1.0, -1.0, 1.0], [len(at_least), len(at_most), len(equal)])
+        self._scale = signs / np.sqrt(np.asarray(G.multiply(G).sum(axis=1)).ravel())
+        self.G = sp.csr_matrix(G.multiply(self._scale[:, None]))
+        sides = np.r_[lower[at_least], upper[at_most], lower[equal]]
+        self.offset = self._scale * (chosen @ origin.ravel() - sides)
+
+    def blocks(self, move_size: float, multiplier_size: float) -> list[Limits]:
+        """Return the limits as a block, unless none is finite."""
+        if not len(self.offset):
+            return []
+        return [Limits(self.G, self.offset, self.inequalities, self.shape, move_size, multiplier_size)]
+
+    def duals(self, multipliers: Array) -> tuple[Array, Array]:
+        """Turn the block's multipliers into those of the user's bounds and rows."""
+        bounds, total = self._sizes
+        duals = np.bincount(self._source, self._scale * multipliers, total).astype(float)
+        return duals[:bounds], duals[bounds:]
+
+
+def _check_feasible(rows: sp.csr_matrix, lower: Array, upper: Array) -> None:
+    free = np.full(rows.shape[1], np.inf)
+    solution = solve_conic(ConicProblem(np.zeros(len(free)), rows, lower, upper, -free, free))
+    if solution.status == "infeasible":
+        raise InfeasibleLimitsError(
+            "No weights meet all their bounds and rows. Loosen or remove one of them."
+        )

@@ -7,92 +7,104 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_ddr.programme.batch import Array, by_rows, row_dot
-from pyomo_ddr.training.interior_point.blocks import Mixtures
-from pyomo_ddr.training.objective import TrainingProblem
 from pyomo_ddr.training.valuation import Sweep
 
+# The interior-point method leaves no share at exactly zero, so one this small counts as unused.
 _UNUSED = 1e-6
-# A cut must win by more than rounding, relative to the size of its terms.
-_STRICTLY = 1e-13
+# A new point must win by more than rounding, relative to the size of its cost's terms.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class WorkingSet:
-    """A reference point for each sample, and further points and rays for those that need them.
+    """A reference point for each sample, and `extra` points and rays for those that need them.
 
-    The further ones are sorted by `owner`; `idle` counts the rounds since each was last used.
+    The extra ones are sorted by `owner`. `shares` says how much of each a sample's decision holds, and its
+    reference point has the rest. `idle` counts the rounds since each was last used.
     """
 
     reference: Array
     extra: Array
     owner: Array
     is_ray: Array
+    shares: Array
     idle: Array
 
     @classmethod
     def at(cls, points: Array) -> WorkingSet:
         """Hold each sample at one point."""
         nobody = np.zeros(0, dtype=int)
-        return cls(points, points[:0], nobody, nobody.astype(bool), nobody)
+        return cls(points, points[:0], nobody, nobody.astype(bool), nobody.astype(float), nobody)
+
+    def __len__(self) -> int:
+        return len(self.owner)
 
     @property
     def steps(self) -> Array:
-        """The way from each reference point to each further point, and the rays as they are."""
+        """The way from each reference point to each extra point, and the rays as they are."""
         return np.asarray(self.extra - self.reference[self.owner] * ~self.is_ray[:, None])
 
+    @property
+    def reference_shares(self) -> Array:
+        """What the extra points leave to each reference point."""
+        return 1 - np.bincount(self.owner, self.shares * ~self.is_ray, len(self.reference))
+
+    def decisions(self) -> Array:
+        """Return each sample's mixture of its points and rays."""
+        y, firsts = self.reference.copy(), self._firsts
+        if len(self):
+            y[self.owner[firsts]] += np.add.reduceat(self.shares[:, None] * self.steps, firsts)
+        return y
+
     def improvements(self, sweep: Sweep) -> Array:
-        """Return how far each of the sweep's points beats the sample's cuts; infinity for a new ray."""
+        """Return how far each of the sweep's points beats the sample's own; infinity for a new ray."""
         best = row_dot(sweep.cost, self.reference)
         values = row_dot(sweep.cost[self.owner], self.extra)
         np.minimum.at(best, self.owner[~self.is_ray], values[~self.is_ray])
         gain = best - row_dot(sweep.cost, sweep.y)
-        terms = by_rows(lambda c, y, r: row_dot(abs(c), abs(y) + abs(r)), sweep.cost, sweep.y, self.reference)
-        gain[gain <= _STRICTLY * terms] = 0.0
+
+        def size_of_terms(cost: Array, new: Array, reference: Array) -> Array:
+            return row_dot(abs(cost), abs(new) + abs(reference))
+
+        gain[gain <= _ROUNDING * by_rows(size_of_terms, sweep.cost, sweep.y, self.reference)] = 0.0
         gain[sweep.unbounded] = np.inf
-        gain[self.owner[self.is_ray & (self.extra == sweep.y[self.owner]).all(axis=1)]] = 0.0
+        is_known_ray = self.is_ray & (self.extra == sweep.y[self.owner]).all(axis=1)
+        gain[self.owner[is_known_ray]] = 0.0
         return gain
 
     def added(self, samples: Array, y: Array, is_ray: Array) -> WorkingSet:
-        """Add, for each of `samples`, its row of `y`."""
-        owner = np.concatenate([self.owner, samples])
-        order = np.argsort(owner, kind="stable")
-        parts = (
-            (self.extra, y[samples]),
-            (self.is_ray, is_ray[samples]),
-            (self.idle, np.zeros_like(samples)),
+        """Add row i of `y`, with no share, to sample ``samples[i]``."""
+        longer = WorkingSet(
+            self.reference,
+            np.concatenate([self.extra, y]),
+            np.concatenate([self.owner, samples]),
+            np.concatenate([self.is_ray, is_ray]),
+            np.concatenate([self.shares, np.zeros(len(samples))]),
+            np.concatenate([self.idle, np.zeros_like(samples)]),
         )
-        extra, rays, idle = (np.concatenate(part)[order] for part in parts)
-        return WorkingSet(self.reference, extra, owner[order], rays, idle)
+        return longer._selected(np.argsort(longer.owner, kind="stable"))
 
-    def block(self, task: TrainingProblem) -> Mixtures:
-        """Return the choice among these cuts as a block of `task`."""
-        steps, weight, batch = self.steps, task.weight[self.owner], task.valuation.batch
-        exposure = batch.M.take(self.owner).times(steps) * (batch.sense * (1 - task.mu) * weight[:, None])
-        cost = weight * row_dot(task.origin_cost[self.owner], steps)
-        numbered = np.unique(self.owner, return_inverse=True)[1]
-        return Mixtures(task.valuation.design.take(self.owner), exposure, cost, numbered, self.is_ray)
+    def mixed(self, shares: Array) -> WorkingSet:
+        """Return the set with these shares, cut back to what a mixture allows where rounding broke that."""
+        shares = np.maximum(shares, 0.0)
+        taken = 1 - replace(self, shares=shares).reference_shares
+        return replace(
+            self, shares=np.where(self.is_ray, shares, shares / np.maximum(taken, 1.0)[self.owner])
+        )
 
-    def mixed(self, shares: Array) -> Array:
-        """Return each sample's decision, given the shares of the further points and rays."""
-        y = self.reference.copy()
-        np.add.at(y, self.owner, np.maximum(shares, 0.0)[:, None] * self.steps)
-        return y
+    def aged(self, patience: float) -> WorkingSet:
+        """Make each sample's most used point its reference, and drop those idle past `patience` rounds."""
+        of_points, of_references = self.shares * ~self.is_ray, self.reference_shares
+        most_used = np.lexsort((-of_points, self.owner))[self._firsts]
+        promoted = most_used[of_points[most_used] > of_references[self.owner[most_used]]]
+        samples = self.owner[promoted]
 
-    def aged(self, shares: Array, patience: float) -> WorkingSet:
-        """Make each sample's most used point its reference, and drop cuts idle for over `patience` rounds."""
-        points = np.where(self.is_ray, 0.0, shares)
-        own_share = 1 - np.bincount(self.owner, points, len(self.reference))
-        ranked = np.lexsort((-points, self.owner))
-        leaders = ranked[np.flatnonzero(np.diff(self.owner, prepend=-1))]
-        leaders = leaders[points[leaders] > own_share[self.owner[leaders]]]
-        reference, extra, shares = self.reference.copy(), self.extra.copy(), shares.copy()
-        samples = self.owner[leaders]
-        reference[samples], extra[leaders] = self.extra[leaders], self.reference[samples]
-        shares[leaders] = own_share[samples]
+        reference, extra, shares = self.reference.copy(), self.extra.copy(), self.shares.copy()
+        reference[samples], extra[promoted] = self.extra[promoted], self.reference[samples]
+        shares[promoted] = np.maximum(of_references[samples], 0.0)
         idle = np.where(shares > _UNUSED, 0, self.idle + 1)
-        return replace(self, reference=reference, extra=extra, idle=idle)._kept(
-            self.is_ray | (idle <= patience)
-        )
+        swapped = replace(self, reference=reference, extra=extra, shares=shares, idle=idle)
+        return swapped._selected(self.is_ray | (idle <= patience))
 
     def by_sample(self) -> list[tuple[Array, Array]]:
         """List each sample's points and rays."""
@@ -104,7 +116,11 @@ class WorkingSet:
             listed.append((np.vstack([point, extra[~is_ray]]), extra[is_ray]))
         return listed
 
-    def _kept(self, keep: Array) -> WorkingSet:
-        return WorkingSet(
-            self.reference, self.extra[keep], self.owner[keep], self.is_ray[keep], self.idle[keep]
-        )
+    @property
+    def _firsts(self) -> Array:
+        """Where each owner's extra points begin."""
+        return np.flatnonzero(np.diff(self.owner, prepend=-1))
+
+    def _selected(self, chosen: Array) -> WorkingSet:
+        parts = (self.extra, self.owner, self.is_ray, self.shares, self.idle)
+        return WorkingSet(self.reference, *(part[chosen] for part in parts))

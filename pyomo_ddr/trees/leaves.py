@@ -151,10 +151,16 @@ class Leaves:
     def _fit(self, members: Array, seconds: float | None) -> Fit:
         oracle, no_features = self._oracle_for(members), np.empty((len(members), 0))
         trainer = Trainer(
-            oracle.batch, no_features, self.Z[members], weight=self.share[members], relax=self.relax
+            oracle.batch,
+            no_features,
+            self.Z[members],
+            weight=self.share[members],
+            relax=self.relax,
+            oracle=oracle,
+            anchors=self.true_decisions[members],
         )
-        trainer.oracle, trainer.true_decisions = oracle, self.true_decisions[members]
-        trainer.valuation.remember(self._points)
+        if self.integer and len(self._points):
+            trainer.pool.add(self._points, np.zeros(len(self._points), dtype=int))
         fit = trainer.fit(self.lam, self.mu, self.anchor, tol=self.tol, time_limit=seconds, progress=False)
         if fit.cuts is not None:
             self._remember(np.vstack([points for points, _ in fit.cuts]))

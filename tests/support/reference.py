@@ -267,8 +267,12 @@ class _Programme:
 def fit(
     arrays, X, Z, *, lam, mu, anchor=False, loss="squared", l1=0.0, l2=0.0, delta=1.0, fit_intercept=True,
     sample_weight=None, at=None, nonnegative=False, true_decisions=None, quantile=0.5, forecast=None,
+    at_most=None,
 ):  # fmt: skip
-    """Minimise V. Where features are collinear, the weights are those of least norm."""
+    """Minimise V. Where features are collinear, the weights are those of least norm.
+
+    `at_most` is a pair ``(A, b)`` that asks for ``A w <= b``, with the coefficients first in ``w``.
+    """
     X, Z, base, targets = _data(X, Z, forecast)
     N, d = Z.shape
     P = design(X, d, fit_intercept)
@@ -313,6 +317,8 @@ def fit(
             qp.at_most(np.zeros(slopes), w=sign * penalised, size=-np.eye(slopes))
     if nonnegative:
         qp.at_most(np.zeros(slopes), w=-penalised)
+    if at_most is not None:
+        qp.at_most(at_most[1], w=at_most[0][:, :count])
 
     each = _each(arrays, len(valued))
     if anchor and true_decisions is None:
@@ -332,7 +338,7 @@ def fit(
             qp.cost["w"] += lam * valued_share[n] * s * (one.M @ true_decisions[n] + one.m) @ valued[n]
 
     w = qp.solve()[:count]
-    if not (l1 or l2 or nonnegative):
+    if not (l1 or l2 or nonnegative or at_most):
         span = orth(np.vstack([flat[flat_share > 0], *valued[counted]]).T)
         w = span @ (span.T @ w)
     intercept = w[slopes:] if fit_intercept else np.zeros(d)

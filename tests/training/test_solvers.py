@@ -11,50 +11,17 @@ import numpy as np
 import pytest
 import reference
 import scipy.sparse as sp
+from trainers import LOSSES, METHODS, grid_trainer, trainer_of, use_only
 
 import pyomo_ddr as ddr
-from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
-from pyomo_ddr.training import lam_search, strategy
-from pyomo_ddr.training.interior_point import newton
+from pyomo_ddr.training import lam_search
+from pyomo_ddr.training.exact import strategy
+from pyomo_ddr.training.exact.state import SolveState
+from pyomo_ddr.training.interior_point import dense, newton
 from pyomo_ddr.training.interior_point.cholesky import BatchedCholesky, elimination_order
-from pyomo_ddr.training.losses.penalised import Loss
-from pyomo_ddr.training.strategy import Strategy
-from pyomo_ddr.training.trainer import Trainer
-from pyomo_ddr.validation.samples import read_training
-
-LOSSES = {
-    "squared": {},
-    "ridge": {"l2": 0.3},
-    "lasso": {"l1": 0.2},
-    "huber": {"loss": "huber", "delta": 0.4},
-    "absolute": {"loss": "absolute"},
-    "none": {"loss": None},
-}
 
 
-def trainer_of(example, X=None, loss="squared", **options):
-    X = example.X if X is None else X
-    samples = read_training(ddr.Problem(*example.build()), X, example.Z, known=example.known)
-    return Trainer(samples.batch, samples.X, samples.Z, loss=Loss.from_options({"loss": loss, **options}))
-
-
-def grid_trainer(grid, N, p=3, **options):
-    model = shortest_path_model(grid)
-    X, Z, _ = make_shortest_path(N, p, grid=grid, random_state=0)
-    samples = read_training(ddr.Problem(model, predicted=model.cost), X, Z)
-    return Trainer(samples.batch, X, Z, loss=Loss.from_options(options))
-
-
-def use_only(method, monkeypatch):
-    if method != "screening":
-        monkeypatch.setattr(Strategy, "_screen", lambda *args, **kwargs: None)
-    if method != "interior point":
-        monkeypatch.setattr(strategy.Workload, "copies", np.inf)
-    if method != "general solver":
-        monkeypatch.setattr(strategy, "suits_general_solver", lambda task: False)
-
-
-@pytest.mark.parametrize("method", ["screening", "interior point", "general solver"])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("example", library.CONTINUOUS, ids=str)
 def test_each_method_alone_matches_the_reference(example, method, monkeypatch):
     use_only(method, monkeypatch)
@@ -65,7 +32,7 @@ def test_each_method_alone_matches_the_reference(example, method, monkeypatch):
     np.testing.assert_allclose(fit.coef, expected.coef, atol=2e-5)
 
 
-@pytest.mark.parametrize("method", ["screening", "interior point", "general solver"])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("per_item", [False, True])
 @pytest.mark.parametrize("loss", LOSSES)
 def test_each_method_takes_each_loss_with_the_anchor(loss, per_item, method, monkeypatch):
@@ -81,13 +48,12 @@ def test_each_method_takes_each_loss_with_the_anchor(loss, per_item, method, mon
 @pytest.mark.parametrize("options", [{}, {"l1": 0.1}, {"loss": "huber"}], ids=str)
 def test_newtons_system_in_cuts_and_in_weights_give_one_answer(options, monkeypatch):
     use_only("screening", monkeypatch)
-    in_cuts, in_weights, values = newton._in_cut_space, newton._in_weight_space, []
-    for space in (in_cuts, in_weights):
-        monkeypatch.setattr(newton, "_in_cut_space", space)
-        monkeypatch.setattr(newton, "_in_weight_space", space)
+    values = []
+    for in_points in (True, False):
+        monkeypatch.setattr(newton.NewtonSystem, "_has_few_points", lambda *args, answer=in_points: answer)
         fit = grid_trainer(4, 80, **options).fit(2.0, 0.6)
         assert fit.status == "optimal"
-        assert len(fit.outcome.cuts.owner) > 3
+        assert len(fit.outcome.working_set) > 3
         values.append(fit.objective)
     assert values[0] == pytest.approx(values[1], rel=1e-8)
 
@@ -111,20 +77,20 @@ def test_a_failing_fast_path_falls_back_to_the_general_solver(monkeypatch):
         raise np.linalg.LinAlgError
 
     expected = grid_trainer(3, 30).fit(5.0, 0.0)
-    monkeypatch.setattr(newton, "_cholesky", singular)
+    monkeypatch.setattr(dense, "cholesky", singular)
     fit = grid_trainer(3, 30).fit(5.0, 0.0)
     assert (fit.status, fit.method) == ("optimal", "general solver")
     assert fit.objective == pytest.approx(expected.objective, rel=1e-7)
-    monkeypatch.setattr(strategy, "suits_general_solver", lambda task: False)
+    monkeypatch.setattr(strategy, "suits_general_solver", lambda problem: False)
     fit = grid_trainer(3, 30).fit(5.0, 0.0)
     assert fit.status == "stalled"
-    assert fit.gap * fit.outcome.verdict.scale >= fit.objective - expected.objective > 0
+    assert fit.gap * fit.outcome.certificate.scale >= fit.objective - expected.objective > 0
 
 
 def test_a_warm_start_needs_fewer_passes(monkeypatch):
     use_only("screening", monkeypatch)
-    passes, sweep = [], Strategy._sweep
-    monkeypatch.setattr(Strategy, "_sweep", lambda *args: passes.append(1) or sweep(*args))
+    passes, sweep = [], SolveState.sweep
+    monkeypatch.setattr(SolveState, "sweep", lambda *args: passes.append(1) or sweep(*args))
     trainer = grid_trainer(4, 60)
     start, counts, values = trainer.fit(3.0, 0.0), [], []
     for each in (None, start):

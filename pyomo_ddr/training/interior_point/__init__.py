@@ -1,1 +1,1 @@
-"""The interior-point method, and the blocks that it works on."""
+"""An interior-point method for the training problem, which works on all samples at once."""

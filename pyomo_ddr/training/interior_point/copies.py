@@ -5,58 +5,17 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
-from pyomo_ddr.oracles.region import Region
-from pyomo_ddr.programme.batch import Array, Batch, Selection
+from pyomo_ddr.programme.batch import Array, Selection
 from pyomo_ddr.training.design import Design
 from pyomo_ddr.training.interior_point.blocks import Block
-from pyomo_ddr.training.interior_point.cholesky import BatchedCholesky, elimination_order
+from pyomo_ddr.training.interior_point.cholesky import BatchedCholesky
+from pyomo_ddr.training.interior_point.standard_form import REGION_TOLERANCE, StandardForm
 
 _CHUNK_ENTRIES = 250_000
-_LARGEST_DENSE_ANALYSIS = 3_000
-
-
-class StandardForm:
-    """A shared LP as ``E x = e`` with bounds, where ``x`` lists the movable variables and row activities."""
-
-    def __init__(self, batch: Batch, region: Region) -> None:
-        width, matrix = region.width, region.A.at(0)
-        limited = np.flatnonzero((np.isfinite(region.lower[0]) | np.isfinite(region.upper[0]))[width:])
-        full = sp.hstack([matrix, -sp.identity(matrix.shape[0])], format="csr")[limited]
-        candidates = np.concatenate([np.arange(width), width + limited])
-        self.moving, self.fixed = candidates[~region.fixed[candidates]], np.flatnonzero(region.fixed)
-        self._rows = full[np.asarray(abs(full[:, self.moving]).sum(axis=1)).ravel() > 0]
-        self.region = region
-        scaled = batch.sense * batch.M.at(0) @ sp.diags(region.column_scale)
-        padding = sp.csr_matrix((scaled.shape[0], matrix.shape[0]))
-        self.exposure = sp.hstack([scaled, padding], format="csr")[:, self.moving]
-        self.height = self._rows.shape[0]
-
-    @cached_property
-    def elimination(self) -> tuple[sp.csr_matrix, sp.csr_matrix, list[Array]]:
-        """``E``, the columns of the fixed variables, and the pattern of the Cholesky factor."""
-        order, reach = elimination_order(self._rows[:, self.moving])
-        rows = self._rows[order]
-        return rows[:, self.moving], rows[:, self.fixed], reach
-
-    @cached_property
-    def directions(self) -> Array:
-        """An orthonormal basis of the changes in exposure that the rows allow."""
-        outputs = self.exposure.shape[0]
-        if len(self.moving) > _LARGEST_DENSE_ANALYSIS:
-            return np.eye(outputs)
-        moves = (
-            scipy.linalg.null_space(self.elimination[0].toarray())
-            if self.height
-            else np.eye(len(self.moving))
-        )
-        changes = self.exposure @ moves
-        if not changes.size:
-            return np.zeros((outputs, 0))
-        basis, sizes, _ = np.linalg.svd(changes, full_matrices=False)
-        return np.asarray(basis[:, sizes > 1e-13 * abs(self.exposure).max()])
+# A free variable is damped as if it had a bound this many sizes away, which changes the path and not its end.
+_DISTANT = 100
 
 
 class Copies(Block):
@@ -81,13 +40,12 @@ class Copies(Block):
         lower, upper = region.lower[:, form.moving].T, region.upper[:, form.moving].T
         has_lower, has_upper = np.isfinite(lower[:, 0]), np.isfinite(upper[:, 0])
         self.lower_at, self.upper_at = _places(has_lower), _places(has_upper)
-        self.limits = np.concatenate([lower[has_lower], -upper[has_upper]])
+        self.bounds = np.concatenate([lower[has_lower], -upper[has_upper]])
         self._free = np.flatnonzero(~has_lower & ~has_upper)
         sizes = np.abs(self.start).max(axis=1, keepdims=True)
         typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
         self._sizes = np.minimum(np.maximum(sizes, typical), (upper - lower).max(axis=1, keepdims=True))
         self.margin = 0.5 * np.abs(self.to_sides(self._sizes))
-        self._reduced = np.asarray(form.directions.T @ form.exposure)
 
     def decisions(self, x: Array) -> Array:
         """Return `x` in the user's variables, one row for each sample."""
@@ -107,24 +65,28 @@ class Copies(Block):
         """Return ``E x - e``."""
         return np.asarray(self.E @ x - self._rhs)
 
-    def row_forces(self, prices: Array) -> Array:
-        """Return ``E' prices``."""
-        return np.asarray(self._transposed @ prices)
+    def row_adjoint(self, row_duals: Array) -> Array:
+        """Return ``E' row_duals``."""
+        return np.asarray(self._transposed @ row_duals)
 
-    def factorise(self, stiffness: Array, barrier: float) -> None:
-        """Prepare `respond` for a diagonal Hessian in ``x``."""
-        # A free variable is damped as if it had a distant bound, which changes the path and not its end.
-        stiffness[self._free] = barrier / (100 * self._sizes[self._free]) ** 2
-        self.inverse = 1 / stiffness
+    def is_feasible(self, theta: Array, x: Array) -> bool:
+        """Tell whether the decisions lie in their regions."""
+        region = self.region
+        return bool(region.holds(self.decisions(x) / region.column_scale, REGION_TOLERANCE).all())
+
+    def factorise(self, diagonal: Array, barrier: float) -> None:
+        """Prepare `solve` for this diagonal Hessian in ``x``."""
+        diagonal[self._free] = barrier / (_DISTANT * self._sizes[self._free]) ** 2
+        self.inverse = 1 / diagonal
         self._cholesky.factorise(self.inverse)
 
-    def respond(self, force: Array, row_residual: Array) -> tuple[Array, Array]:
-        """Solve ``stiffness dx - E' dp = force`` and ``E dx = -row_residual``."""
-        prices = self._cholesky.solve(-row_residual - self.E @ (self.inverse * force))
-        step = self._transposed @ prices
-        step += force
+    def solve(self, right: Array, row_residual: Array) -> tuple[Array, Array]:
+        """Return ``dx`` and ``dp`` with ``diagonal dx - E' dp = right`` and ``E dx = -row_residual``."""
+        row_duals = self._cholesky.solve(-row_residual - self.E @ (self.inverse * right))
+        step = self._transposed @ row_duals
+        step += right
         step *= self.inverse
-        return step, prices
+        return step, row_duals
 
     def hessian(self) -> Array:
         """Return this block's part in the Newton matrix, over `directions` if the features are shared."""
@@ -135,19 +97,24 @@ class Copies(Block):
         chunk = max(8, _CHUNK_ENTRIES // max(1, rank * max(self.form.height, rank)))
         for first in range(0, len(self.weight), chunk):
             part = slice(first, first + chunk)
-            compliance = self._compliance(part)
+            sensitivities = self.sensitivities(part)
             features = self.design.features[part]
             if per_item:
                 features = (self.form.directions.T @ features) * self.weight[part, None, None]
-                total += np.tensordot(features, compliance @ features, ([0, 1], [0, 1]))
+                total += np.tensordot(features, sensitivities @ features, ([0, 1], [0, 1]))
             else:
                 features = features * self.weight[part, None]
-                total += compliance.reshape(len(features), -1).T @ (features[:, one] * features[:, other])
+                total += sensitivities.reshape(len(features), -1).T @ (features[:, one] * features[:, other])
         if per_item:
             return total
         full = np.empty((rank * rank, k, k))
         full[:, one, other] = full[:, other, one] = total
         return full.reshape(rank, rank, k, k).transpose(0, 2, 1, 3).reshape(rank * k, rank * k)
+
+    @cached_property
+    def _reduced(self) -> Array:
+        """The exposure of each variable along the form's `directions`."""
+        return np.asarray(self.form.directions.T @ self.form.exposure)
 
     @cached_property
     def _row_exposures(self) -> sp.csr_matrix:
@@ -157,17 +124,17 @@ class Copies(Block):
         table = (values.ravel(), (rows.ravel(), np.repeat(entries.col, rank)))
         return sp.csr_matrix(table, shape=(self.E.shape[0] * rank, self.E.shape[1]))
 
-    def _compliance(self, part: slice) -> Array:
-        """Return how each sample's exposure yields to a change in its predictions."""
+    def sensitivities(self, part: slice) -> Array:
+        """Return the derivative of minus each sample's exposure in its blend, along the `directions`."""
         inverse = np.ascontiguousarray(self.inverse[:, part])
         (rank, width), count = self._reduced.shape, inverse.shape[1]
-        unconstrained = (inverse.T[:, None, :] * self._reduced).reshape(count * rank, width) @ self._reduced.T
-        held = self._cholesky.forward(
-            (self._row_exposures @ inverse).reshape(self.form.height, rank, count), part
-        )
+        without_rows = (inverse.T[:, None, :] * self._reduced).reshape(count * rank, width) @ self._reduced.T
+        # The rows take back ``held' held``.
+        row_changes = (self._row_exposures @ inverse).reshape(self.form.height, rank, count)
+        held = self._cholesky.forward(row_changes, part)
         held *= np.sqrt(self._cholesky.inverse_pivots[:, None, part])
         held = np.ascontiguousarray(held.transpose(2, 0, 1))
-        return np.asarray(unconstrained.reshape(count, rank, rank) - held.transpose(0, 2, 1).copy() @ held)
+        return np.asarray(without_rows.reshape(count, rank, rank) - held.transpose(0, 2, 1).copy() @ held)
 
 
 def _places(mask: Array) -> Selection:

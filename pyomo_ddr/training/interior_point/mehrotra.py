@@ -1,52 +1,55 @@
-"""Mehrotra's predictor-corrector method on a quadratic in the weights plus blocks."""
+"""Mehrotra's predictor-corrector method, on a quadratic in the weights plus the blocks of `blocks`.
+
+It finds the saddle point in the weights ``theta`` and each block's ``x``. One iteration:
+
+1. Eliminate each block's variables, which leaves one Newton system in the weights (`newton`).
+2. Predict: solve for the step that aims at no complementarity, and see how far it can go.
+3. Correct: aim at a barrier that is the lower the farther that was, less the step's second-order term.
+4. While a few bounds cut the step short, aim their complementarity back at the barrier, and solve again.
+5. Step almost to the nearest bound.
+
+Sources: Mehrotra, "On the implementation of a primal-dual interior point method" (1992); for step 4,
+Gondzio, "Multiple centrality corrections in a primal-dual method for linear programming" (1996).
+"""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.training.interior_point.blocks import Block
-from pyomo_ddr.training.interior_point.newton import Solve, factorise_newton
+from pyomo_ddr.training.interior_point.iterate import Iterate, Step, priced
+from pyomo_ddr.training.interior_point.newton import NewtonSystem
+from pyomo_ddr.training.quadratic import Quadratic
 
 _MAX_ITERATIONS = 150
-_PATIENCE = 5
-_OUT_OF_SIGHT = 1e30
-_REFINEMENTS = 3
-_STEADYING = 1e-7
-_SOFTEST = 1e-7
-
-
-@dataclass(frozen=True)
-class Quadratic:
-    """``sum_g theta_g' hessian theta_g / 2 - pull'theta``.
-
-    `excess` turns a gradient at some weights into a bound on how far they are from the minimum, and
-    `reach` is the size of a long move of the weights. Where the Hessian is not `strong`, `stiffness` is
-    the curvature that would stop a typical gradient within that move.
-    """
-
-    hessian: Array
-    pull: Array
-    strong: bool
-    stiffness: float
-    reach: float
-    excess: Callable[[Array, Array], float]
-
-    @cached_property
-    def steadied(self) -> Array:
-        """The Hessian for Newton steps, in which rounding noise cannot send flat directions far."""
-        return self.hessian + _STEADYING * self.stiffness * np.eye(len(self.hessian))
+# An iteration makes progress if it leaves this share of the error or less.
+_PROGRESS = 0.9
+# Iterations without progress before giving up: near the target rounding is to blame, and far from it the
+# iterates may only be finding the central path. Near is within this factor.
+_PATIENCE_NEAR, _PATIENCE_FAR, _NEAR_TARGET = 5, 30, 1e6
+# Weights this many long moves away are running along a ray, and would soon overflow.
+_DIVERGED = 1e30
+# The complementarity starts above the first multiple of the target, and is never aimed below the second.
+_FIRST_GAP, _LAST_GAP = 1e3, 0.05
+# A step stops short of the nearest bound by a share between these, the less the better the prediction was.
+_LEAST_STANDOFF, _MOST_STANDOFF = 1e-4, 0.02
+# A Newton system is solved to this share of the gap, and refined this often at most.
+_NEWTON_ACCURACY, _MAX_REFINEMENTS = 0.01, 3
+# Gondzio's corrections: how much longer a step each tries for, how much of that it must gain, and the
+# factor around the barrier within which a bound's complementarity is left alone.
+_LONGER_BY, _ENOUGH_GAIN, _CENTRED_WITHIN = 0.3, 0.1, 10.0
+SPLIT = False
 
 
 @dataclass(frozen=True)
 class Saddle:
-    """The best iterate: the weights, each block's ``x``, the worth of the rows it misses, and its gap.
+    """The best iterate: the weights, each block's ``x``, what its missed rows are worth, and its gap.
 
     `last_theta` is where the iterates ended, which on an unbounded problem is far along a ray.
     """
@@ -58,60 +61,9 @@ class Saddle:
     last_theta: Array
 
 
-class _Step(NamedTuple):
-    x: Array
-    prices: Array
-    slack: Array
-    dual: Array
-
-
-class _Iterate:
-    """One block's variables: ``x``, the prices of its rows, and the slack and dual of each bound."""
-
-    def __init__(self, block: Block, theta: Array, probe: Array) -> None:
-        self.block, self.x = block, block.start
-        self.slack = np.maximum(block.to_sides(self.x) - block.limits, block.margin)
-        block.factorise(block.from_sides(self.slack**-2, 1.0), 1.0)
-        cost, no_residual = block.cost + block.forward(theta), np.zeros_like(block.row_residual(self.x))
-        self.prices = block.respond(-cost, no_residual)[1]
-        reduced = block.to_sides(cost - block.row_forces(self.prices))
-        # The duals must also cover how far the costs will move with the weights.
-        swing = np.abs(reduced) + np.abs(block.to_sides(block.forward(probe)))
-        self.barrier = float((swing * block.margin).mean()) if swing.size else 0.0
-        self.dual = np.maximum(reduced, 0.0) * np.minimum(1.0, block.margin / self.slack)
-        # Without a floor, the vanishing stiffness of basic variables drowns the Newton matrix in rounding.
-        self.least_stiffness = block.curvature + _SOFTEST * self.barrier * block.from_sides(
-            self.slack**-2, 1.0
-        )
-
-    def measure(self, theta: Array) -> tuple[float, float, float]:
-        """Update the residuals; return the complementarity, and the worth of the primal and dual ones."""
-        block = self.block
-        self.cost_residual = block.cost + block.forward(theta) + block.curvature * self.x
-        self.cost_residual -= block.row_forces(self.prices) + block.from_sides(self.dual)
-        self.row_residual = block.row_residual(self.x)
-        self.slack_residual = block.to_sides(self.x) - block.limits - self.slack
-        primal = _worth(self.prices, self.row_residual) + _worth(self.dual, self.slack_residual)
-        dual = _worth(np.abs(self.x) + np.max(block.margin, initial=0.0), self.cost_residual)
-        return float(np.vdot(self.slack, self.dual)), primal, dual
-
-    def factorise(self, barrier: float) -> None:
-        self.ratio = self.dual / self.slack
-        self.block.factorise(self.block.from_sides(self.ratio, 1.0) + self.least_stiffness, barrier)
-        self.drift = -self.dual - self.ratio * self.slack_residual
-
-    def force(self, centring: Array | float) -> Array:
-        return np.asarray(self.block.from_sides(self.drift + centring) - self.cost_residual)
-
-    def complete(self, x: Array, prices: Array, centring: Array | float) -> _Step:
-        moved = self.block.to_sides(x)
-        return _Step(x, prices, moved + self.slack_residual, self.drift + centring - self.ratio * moved)
-
-    def advance(self, step: _Step, length: float) -> None:
-        self.x = self.x + length * step.x
-        self.slack += length * step.slack
-        self.prices += length * step.prices
-        self.dual += length * step.dual
+class _Direction(NamedTuple):
+    theta: Array
+    steps: list[Step]
 
 
 def find_saddle(
@@ -119,19 +71,16 @@ def find_saddle(
     blocks: Sequence[Block],
     theta: Array,
     target: float,
-    deadline: float,
-    tick: Callable[[], object],
+    deadline: float = np.inf,
+    tick: Callable[[], object] = lambda: None,
 ) -> Saddle:
     """Iterate from `theta` until the gap is below `target`, progress ends or the deadline passes."""
     x = [block.start for block in blocks]
-    free_step = np.linalg.solve(quadratic.steadied, _gradient(quadratic, blocks, theta, x).T).T
+    free_move = -np.linalg.solve(quadratic.regularised, _gradient(quadratic, blocks, theta, x).T).T
     if not blocks:
-        return Saddle(theta - free_step, [], 0.0, 0.0, theta - free_step)
-    probe = free_step * min(1.0, quadratic.reach / (float(np.linalg.norm(free_step)) or 1.0))
-    iterates = [_Iterate(block, theta, probe) for block in blocks]
-    barrier = max(iterate.barrier + 1e3 * target / iterate.x.size for iterate in iterates)
-    for iterate in iterates:
-        iterate.dual += barrier / iterate.slack
+        return Saddle(theta + free_move, [], 0.0, 0.0, theta + free_move)
+    iterates = _first_iterates(quadratic, blocks, theta, free_move, target)
+    newton = NewtonSystem(quadratic, len(theta), blocks, deadline)
     best, least_gap, waited = Saddle(theta, x, np.inf, np.inf, theta), np.inf, 0
     # The iterates of an infeasible or unbounded problem overflow, and the best earlier one stands.
     with np.errstate(all="ignore"):
@@ -139,101 +88,156 @@ def find_saddle(
             gap, primal, dual = np.sum([iterate.measure(theta) for iterate in iterates], axis=0).tolist()
             x = [iterate.x for iterate in iterates]
             gradient = _gradient(quadratic, blocks, theta, x)
-            error = gap + primal + dual + quadratic.excess(gradient, theta)
-            if not np.isfinite(error) or np.linalg.norm(theta) > _OUT_OF_SIGHT * quadratic.reach:
+            error = gap + primal + dual + quadratic.suboptimality(gradient, theta)
+            if not np.isfinite(error) or np.linalg.norm(theta) > _DIVERGED * quadratic.move_size:
                 break
-            waited = 0 if error < 0.9 * best.error or target < gap < 0.9 * least_gap else waited + 1
-            least_gap = min(gap, least_gap)
-            best = (
-                Saddle(theta, x, primal, error, theta)
-                if error < best.error
-                else replace(best, last_theta=theta)
-            )
-            stuck = waited > _PATIENCE * (1 if best.error < 1e6 * target else 6)
-            if error <= target or stuck or time.monotonic() > deadline:
+
+            has_progressed = error < _PROGRESS * best.error or target < gap < _PROGRESS * least_gap
+            waited, least_gap = 0 if has_progressed else waited + 1, min(gap, least_gap)
+            if error < best.error or error <= target:
+                best = Saddle(theta, x, primal, error, theta)
+            else:
+                best = replace(best, last_theta=theta)
+            if error <= target and all(it.block.is_feasible(theta, it.x) for it in iterates):
                 break
+            patience = _PATIENCE_NEAR if best.error < _NEAR_TARGET * target else _PATIENCE_FAR
+            if waited > patience or time.monotonic() > deadline:
+                break
+
             try:
-                theta = _iterate(quadratic, iterates, theta, gradient, gap, target)
+                theta = _Iteration(newton, iterates, theta, gradient, gap, target).run()
             except np.linalg.LinAlgError:
                 break
             tick()
     return best
 
 
-def _iterate(
-    quadratic: Quadratic,
-    iterates: list[_Iterate],
-    theta: Array,
-    gradient: Array,
-    gap: float,
-    target: float,
-) -> Array:
-    sides = max(1, sum(iterate.slack.size for iterate in iterates))
-    barrier = max(gap, 1e-3 * target) / sides
+def _first_iterates(
+    quadratic: Quadratic, blocks: Sequence[Block], theta: Array, free_move: Array, target: float
+) -> list[Iterate]:
+    """Start all blocks at one barrier. `free_move` is the weights' move if no ``x`` could answer it."""
+    length = float(np.linalg.norm(free_move))
+    likely_move = free_move * (quadratic.move_size / length if length > quadratic.move_size else 1.0)
+    iterates = [Iterate(block, theta, likely_move) for block in blocks]
+    barrier = max(iterate.barrier + _FIRST_GAP * target / iterate.x.size for iterate in iterates)
     for iterate in iterates:
-        iterate.factorise(barrier)
-    blocks = [iterate.block for iterate in iterates]
-    solve = factorise_newton(quadratic.steadied, len(theta), blocks, strong=quadratic.strong)
-    _, steps = _direction(quadratic, iterates, solve, theta, gradient, [0.0] * len(iterates), np.inf)
-    length = _longest(iterates, steps, 1.0)
-    pairs = list(zip(iterates, steps, strict=True))
-    ahead = sum(np.vdot(it.slack + length * step.slack, it.dual + length * step.dual) for it, step in pairs)
-    shrink = min(1.0, ahead / sides / barrier)
-    aim = max(shrink**3 * barrier, 0.05 * target / sides)
-    centring = [(aim - step.slack * step.dual) / iterate.slack for iterate, step in pairs]
-    accuracy = 0.01 * max(target, 0.01 * barrier * sides)
-    change, steps = _direction(quadratic, iterates, solve, theta, gradient, centring, accuracy)
-    length = _longest(iterates, steps, 1 - min(0.02, max(shrink, 1e-4)))
-    for iterate, step in zip(iterates, steps, strict=True):
-        iterate.advance(step, length)
-    return np.asarray(theta + length * change)
+        iterate.bound_duals += barrier / iterate.slack
+    return iterates
 
 
-def _direction(
-    quadratic: Quadratic,
-    iterates: list[_Iterate],
-    solve: Solve,
-    theta: Array,
-    gradient: Array,
-    centring: Sequence[Array | float],
-    accuracy: float,
-) -> tuple[Array, list[_Step]]:
-    """Solve the Newton system, and refine the solution while its errors are worth more than `accuracy`."""
-    blocks = [iterate.block for iterate in iterates]
-    moves = [
-        it.block.respond(it.force(aim), it.row_residual) for it, aim in zip(iterates, centring, strict=True)
-    ]
-    change, rows = np.zeros(theta.shape), [np.zeros_like(iterate.row_residual) for iterate in iterates]
-    least = np.inf
-    for attempt in range(1 + _REFINEMENTS * bool(np.isfinite(accuracy))):
-        left = gradient + change @ quadratic.steadied
-        left -= sum(block.adjoint(x) for block, (x, _) in zip(blocks, moves, strict=True))
-        if attempt:
-            rows = [it.block.row_residual(it.x + x) for it, (x, _) in zip(iterates, moves, strict=True)]
-            error = quadratic.excess(left, theta) + sum(map(_worth, (it.prices for it in iterates), rows))
-            if error <= accuracy or error > 0.5 * least:
+class _Iteration:
+    """One step from the weights `theta`, where the Lagrangian has this `gradient`."""
+
+    def __init__(
+        self,
+        newton: NewtonSystem,
+        iterates: list[Iterate],
+        theta: Array,
+        gradient: Array,
+        gap: float,
+        target: float,
+    ) -> None:
+        self.newton, self.iterates, self.theta, self.gradient = newton, iterates, theta, gradient
+        self.bounds = max(1, sum(iterate.slack.size for iterate in iterates))
+        self.least_barrier = _LAST_GAP * target / self.bounds
+        self.barrier = max(gap / self.bounds, self.least_barrier)
+        self.accuracy = _NEWTON_ACCURACY * max(target, gap)
+        self.refined_accuracy = _NEWTON_ACCURACY * max(target, _NEWTON_ACCURACY * gap)
+
+    def run(self) -> Array:
+        """Advance the iterates, and return the new weights."""
+        for iterate in self.iterates:
+            iterate.factorise(self.barrier)
+        self.newton.factorise()
+        if self.newton.is_iterative:
+            self.refined_accuracy = 2 * self.accuracy
+
+        predictor = self._direction([0.0] * len(self.iterates), refine=False)
+        products = self._products_after(predictor, *self._lengths(predictor, 1.0))
+        reduction = min(1.0, sum(float(each.sum()) for each in products) / self.bounds / self.barrier)
+        aim = max(reduction**3 * self.barrier, self.least_barrier)
+        centring = [
+            (aim - step.slack * step.bound_duals) / iterate.slack
+            for iterate, step in zip(self.iterates, predictor.steps, strict=True)
+        ]
+        del predictor, products
+
+        fraction = 1 - float(np.clip(reduction, _LEAST_STANDOFF, _MOST_STANDOFF))
+        direction, lengths = self._corrected(centring, aim, fraction)
+        for iterate, step in zip(self.iterates, direction.steps, strict=True):
+            iterate.advance(step, *lengths)
+        return np.asarray(self.theta + lengths[1] * direction.theta)
+
+    def _corrected(
+        self, centring: list[Array], aim: float, fraction: float
+    ) -> tuple[_Direction, tuple[float, float]]:
+        """Return the corrector's direction and step lengths, after any of Gondzio's corrections."""
+        direction = self._direction(centring, refine=True)
+        lengths = self._lengths(direction, fraction)
+        low, high = aim / _CENTRED_WITHIN, aim * _CENTRED_WITHIN
+        for _ in range(self.newton.spare_solves):
+            if min(lengths) + _LONGER_BY > 1:
                 break
-            least = error
-        more = solve(-left)
-        change = change + more
-        extra = [block.respond(-block.forward(more), row) for block, row in zip(blocks, rows, strict=True)]
-        moves = [(x + dx, prices + dp) for (x, prices), (dx, dp) in zip(moves, extra, strict=True)]
-    return change, [it.complete(*move, aim) for it, move, aim in zip(iterates, moves, centring, strict=True)]
+            products = self._products_after(direction, *(min(1.0, each + _LONGER_BY) for each in lengths))
+            centring = [
+                wanted + np.maximum(np.clip(product, low, high) - product, -high) / iterate.slack
+                for wanted, product, iterate in zip(centring, products, self.iterates, strict=True)
+            ]
+            trial = self._direction(centring, refine=True)
+            trial_lengths = self._lengths(trial, fraction)
+            gain = (sum(trial_lengths) - sum(lengths)) / 2
+            if gain > 0:
+                direction, lengths = trial, trial_lengths
+            if not gain > _ENOUGH_GAIN * _LONGER_BY:
+                break
+        return direction, lengths
 
+    def _direction(self, centring: Sequence[Array | float], *, refine: bool) -> _Direction:
+        """Solve the whole Newton system, and with `refine` mend the errors of rounding in the solution."""
+        iterates, quadratic = self.iterates, self.newton.quadratic
+        moves = [iterate.solve(wanted) for iterate, wanted in zip(iterates, centring, strict=True)]
+        missed_rows = [np.zeros_like(iterate.row_residual) for iterate in iterates]
+        change, least_error = np.zeros(self.theta.shape), np.inf
+        for refinement in range(1 + _MAX_REFINEMENTS * refine):
+            gradient = self.gradient + change @ quadratic.regularised
+            gradient -= sum(it.block.adjoint(x) for it, (x, _) in zip(iterates, moves, strict=True))
+            if refinement:
+                missed_rows = [it.block.row_residual(it.x + x) for it, (x, _) in zip(iterates, moves)]  # noqa: B905
+                error = sum(
+                    priced(it.row_duals, rows) for it, rows in zip(iterates, missed_rows, strict=True)
+                )
+                error += quadratic.suboptimality(gradient, self.theta)
+                if error <= self.refined_accuracy or error > least_error / 2:
+                    break
+                least_error = error
+            further = self.newton.solve(-gradient, self.accuracy)
+            change = change + further
+            for number, (iterate, rows) in enumerate(zip(iterates, missed_rows, strict=True)):
+                x, row_duals = iterate.block.solve(-iterate.block.forward(further), rows)
+                moves[number] = (moves[number][0] + x, moves[number][1] + row_duals)
+        steps = [
+            it.complete(*move, wanted) for it, move, wanted in zip(iterates, moves, centring, strict=True)
+        ]
+        return _Direction(change, steps)
 
-def _longest(iterates: list[_Iterate], steps: list[_Step], fraction: float) -> float:
-    """Return the step length that goes `fraction` of the way to the nearest bound, and at most 1."""
-    fastest = fraction
-    for iterate, step in zip(iterates, steps, strict=True):
-        for change in (step.slack / iterate.slack, step.dual / iterate.dual):
-            fastest = max(fastest, -float(change.min(initial=0.0)))
-    return fraction / fastest
+    def _lengths(self, direction: _Direction, fraction: float) -> tuple[float, float]:
+        """Return the primal and dual lengths, up to 1, that go `fraction` of the way to the nearest bound."""
+        primal_rate = dual_rate = fraction
+        for iterate, step in zip(self.iterates, direction.steps, strict=True):
+            primal_rate = max(primal_rate, -float((step.slack / iterate.slack).min(initial=0.0)))
+            dual_rate = max(dual_rate, -float((step.bound_duals / iterate.bound_duals).min(initial=0.0)))
+        if not SPLIT:
+            primal_rate = dual_rate = max(primal_rate, dual_rate)
+        return fraction / primal_rate, fraction / dual_rate
+
+    def _products_after(self, direction: _Direction, primal_length: float, dual_length: float) -> list[Array]:
+        pairs = zip(self.iterates, direction.steps, strict=True)
+        return [iterate.products_after(step, primal_length, dual_length) for iterate, step in pairs]
 
 
 def _gradient(quadratic: Quadratic, blocks: Sequence[Block], theta: Array, x: Sequence[Array]) -> Array:
-    pulls = (block.adjoint(values) for block, values in zip(blocks, x, strict=True))
-    return np.asarray(theta @ quadratic.hessian - sum(pulls, quadratic.pull))
-
-
-def _worth(prices: Array, residual: Array) -> float:
-    return float(np.vdot(np.abs(prices), np.abs(residual)))
+    """Return the Lagrangian's gradient in the weights."""
+    gradient = quadratic.gradient_at(theta)
+    for block, values in zip(blocks, x, strict=True):
+        gradient -= block.adjoint(values)
+    return gradient

@@ -1,130 +1,147 @@
 """The Newton system in the weights, once every block's own variables are eliminated.
 
-Its matrix is block diagonal by group, plus the part through which the decisions couple the groups.
+Its matrix is block diagonal by group of weights, plus the part through which the decisions couple the
+groups, plus a few rows for limits that link groups. It is factorised in whichever space is smaller:
+
+- that of the weights;
+- for a working set with few points, that of those points, by Woodbury's identity.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 
 from pyomo_ddr.programme.batch import Array, row_dot
 from pyomo_ddr.programme.limits import MAX_DENSE_ORDER, check_size
-from pyomo_ddr.training.interior_point.blocks import Block, Box, Mixtures
+from pyomo_ddr.training.interior_point.blocks import Block, Mixtures
 from pyomo_ddr.training.interior_point.copies import Copies
+from pyomo_ddr.training.interior_point.dense import (
+    Solve,
+    block_solver,
+    dense_solver,
+    inverse_roots,
+    with_diagonal_blocks,
+    with_rows,
+)
+from pyomo_ddr.training.interior_point.weight_blocks import Limits, WeightBlock
+from pyomo_ddr.training.quadratic import Quadratic
 
-Solve = Callable[[Array], Array]
-
-# Up to this order the weights' own matrix is cheap, and it is the more stable of the two.
+# Up to this order the weights' own matrix is cheap, and it is more stable than Woodbury's identity.
 _STABLE_ORDER = 2_000
 _CHUNK_ENTRIES = 4_000_000
 _ROUTE = "Use fewer features or a smaller lam, or train on batches with pyomo_ddr.torch.DDRLoss."
+SPARE = 0
 
 
-def factorise_newton(hessian: Array, groups: int, blocks: Sequence[Block], *, strong: bool) -> Solve:
-    """Return a solver for the Newton system; `strong` says that `hessian` is safely positive definite."""
-    diagonal = sum((block.hessian() for block in blocks if isinstance(block, Box)), hessian[None])
-    order = groups * len(hessian)
-    if not order:
-        return np.zeros_like
-    for block in blocks:
-        if isinstance(block, Copies):
-            return _with_copies(diagonal, groups, block)
-        if isinstance(block, Mixtures):
-            few = 2 * block.count < order if strong else block.count < order > _STABLE_ORDER
-            return (_in_cut_space if few else _in_weight_space)(diagonal, groups, block)
-    return _diagonal_solver(_inverse_roots(diagonal))
+class NewtonSystem:
+    """The system of a quadratic and its blocks, of which one at most holds decisions."""
+
+    def __init__(self, quadratic: Quadratic, groups: int, blocks: Sequence[Block], deadline: float) -> None:
+        self.quadratic, self.blocks, self.deadline = quadratic, blocks, deadline
+        self.shape = (groups, len(quadratic.hessian))
+        self.order = groups * len(quadratic.hessian)
+        self.spare_solves = SPARE
+        self.is_iterative = False
+
+    def factorise(self) -> None:
+        """Prepare `solve`, after the blocks have been factorised."""
+        self._solve: Solve = np.zeros_like
+        if not self.order:
+            return
+        diagonal, links = self.quadratic.regularised[None], np.zeros((0, self.order))
+        decisions: Block | None = None
+        for block in self.blocks:
+            if isinstance(block, WeightBlock):
+                diagonal = diagonal + block.hessian()
+            else:
+                decisions = block
+            if isinstance(block, Limits):
+                links = block.linking_root()
+
+        if isinstance(decisions, Copies):
+            self._solve = _with_copies(diagonal, links, decisions)
+        elif isinstance(decisions, Mixtures) and self._has_few_points(decisions, len(links)):
+            self._solve = with_rows(_in_point_space(diagonal, decisions), links, self.shape)
+        elif isinstance(decisions, Mixtures):
+            self._solve = _in_weight_space(_coupling(decisions, self.order), diagonal, links)
+        elif len(links) and self.order <= _STABLE_ORDER:
+            self._solve = _in_weight_space(np.zeros((self.order, self.order)), diagonal, links)
+        else:
+            self._solve = with_rows(block_solver(inverse_roots(diagonal)), links, self.shape)
+
+    def solve(self, right: Array, accuracy: float) -> Array:
+        """Solve the system. The residual may be worth `accuracy`, as `Quadratic.suboptimality` counts."""
+        return self._solve(right)
+
+    def _has_few_points(self, block: Mixtures, links: int) -> bool:
+        if self.quadratic.strongly_convex and not links:
+            return 2 * block.count < self.order
+        return block.count < self.order and self.order > _STABLE_ORDER
 
 
-def _with_copies(diagonal: Array, groups: int, block: Copies) -> Solve:
-    coupling, directions, k = block.hessian(), block.form.directions, diagonal.shape[1]
+def _in_weight_space(coupling: Array, diagonal: Array, links: Array) -> Solve:
+    if len(links):
+        coupling += links.T @ links
+    return dense_solver(with_diagonal_blocks(coupling, diagonal))
+
+
+def _with_copies(diagonal: Array, links: Array, block: Copies) -> Solve:
+    coupling = block.hessian()
     if block.design.per_item:
-        return _dense_solver(coupling, diagonal, 1)
-    rank = directions.shape[1]
+        return _in_weight_space(coupling, diagonal, links)
+    directions, k = block.form.directions, diagonal.shape[1]
+    outputs, rank = directions.shape
     if len(diagonal) > 1:
-        coupling = np.einsum(
-            "ia,akbl,jb->ikjl", directions, coupling.reshape(rank, k, rank, k), directions, optimize=True
-        )
-        return _dense_solver(coupling.reshape(groups * k, groups * k), diagonal, groups)
+        by_direction = coupling.reshape(rank, k, rank, k)
+        by_output = np.einsum("ia,akbl,jb->ikjl", directions, by_direction, directions, optimize=True)
+        return _in_weight_space(by_output.reshape(outputs * k, outputs * k), diagonal, links)
+
     # Equal diagonal blocks survive a rotation of the outputs, so the other directions stay uncoupled.
-    coupled, alone = _dense_solver(coupling, diagonal, rank), _diagonal_solver(_inverse_roots(diagonal))
+    coupled, uncoupled = _in_weight_space(coupling, diagonal, links), block_solver(inverse_roots(diagonal))
 
     def solve(right: Array) -> Array:
         inside = directions.T @ right
-        outside = alone(right - directions @ inside)
+        outside = uncoupled(right - directions @ inside)
         return np.asarray(directions @ (coupled(inside) - directions.T @ outside) + outside)
 
     return solve
 
 
-def _in_weight_space(diagonal: Array, groups: int, block: Mixtures) -> Solve:
-    order = groups * diagonal.shape[1]
+def _coupling(block: Mixtures, order: int) -> Array:
+    """Return the working set's part in the Newton matrix."""
     check_size("The weights' Newton matrix", order, MAX_DENSE_ORDER, unit="rows", route=_ROUTE)
     root, coupling = block.hessian_root(), np.zeros((order, order))
-    chunk = max(256, _CHUNK_ENTRIES // max(order, 1))
+    chunk = max(256, _CHUNK_ENTRIES // order)
     for first in range(0, block.count, chunk):
-        rows = block.design.take(slice(first, first + chunk)).rows(root[first : first + chunk])
+        part = slice(first, first + chunk)
+        rows = block.design.take(part).rows(root[part])
         coupling += rows.T @ rows
-    return _dense_solver(coupling, diagonal, groups)
+    return coupling
 
 
-def _in_cut_space(diagonal: Array, groups: int, block: Mixtures) -> Solve:
-    """Apply Woodbury's identity, which needs one row for each cut in place of one for each weight."""
-    check_size("The cuts' Newton matrix", block.count, MAX_DENSE_ORDER, unit="rows", route=_ROUTE)
-    root, design, halves = block.hessian_root(), block.design, _inverse_roots(diagonal)
+def _in_point_space(diagonal: Array, block: Mixtures) -> Solve:
+    """Apply Woodbury's identity, which needs one row for each point in place of one for each weight."""
+    check_size("The working set's Newton matrix", block.count, MAX_DENSE_ORDER, unit="rows", route=_ROUTE)
+    root, design, whitening = block.hessian_root(), block.design, inverse_roots(diagonal)
     if design.per_item:
-        rows = design.rows(root) @ halves[0].T
+        rows = design.rows(root) @ whitening[0].T
         kernel = rows @ rows.T
-    elif len(halves) == 1:
-        features = design.features @ halves[0].T
+    elif len(whitening) == 1:
+        features = design.features @ whitening[0].T
         kernel = features @ features.T
         kernel *= root @ root.T
     else:
         kernel = np.zeros((block.count, block.count))
-        for half, column in zip(halves, root.T, strict=True):
-            rows = (design.features @ half.T) * column[:, None]
+        for of_group, column in zip(whitening, root.T, strict=True):
+            rows = (design.features @ of_group.T) * column[:, None]
             kernel += rows @ rows.T
-    inner, alone = _dense_solver(kernel, np.ones((1, 1, 1)), block.count), _diagonal_solver(halves)
+    kernel[np.diag_indices(block.count)] += 1.0
+    inner, uncoupled = dense_solver(kernel), block_solver(whitening)
 
     def solve(right: Array) -> Array:
-        shares = inner(row_dot(root, design.predict(alone(right))))
-        return alone(right - design.adjoint(root * shares[:, None]))
+        shares = inner(row_dot(root, design.predict(uncoupled(right))))
+        return uncoupled(right - design.adjoint(root * shares[:, None]))
 
     return solve
-
-
-def _dense_solver(coupling: Array, diagonal: Array, groups: int) -> Solve:
-    k = diagonal.shape[1]
-    if not coupling.size:
-        return np.zeros_like
-    coupling = np.ascontiguousarray(coupling)
-    coupling.reshape(groups, k, groups, k)[np.arange(groups), :, np.arange(groups), :] += diagonal
-    factor = (_cholesky(coupling).T, False)
-    return lambda right: scipy.linalg.cho_solve(factor, right.ravel(), check_finite=False).reshape(
-        right.shape
-    )
-
-
-def _inverse_roots(diagonal: Array) -> Array:
-    return np.asarray(np.linalg.inv(_cholesky(diagonal)))
-
-
-def _diagonal_solver(halves: Array) -> Solve:
-    if len(halves) == 1:
-        return lambda right: right @ halves[0].T @ halves[0]
-    return lambda right: (halves.transpose(0, 2, 1) @ (halves @ right[:, :, None]))[:, :, 0]
-
-
-def _cholesky(matrices: Array) -> Array:
-    """Factorise, raising the diagonal in place by as little as rounding errors allow."""
-    diagonal = np.einsum("...ii->...i", matrices)
-    sizes = np.abs(diagonal)
-    sizes = sizes + 1e-3 * sizes.mean(axis=-1, keepdims=True)
-    for lift in (1e-15, 1e-13, 1e-11, 1e-9, 1e-6, 1e-3):
-        try:
-            return np.linalg.cholesky(matrices)
-        except np.linalg.LinAlgError:
-            diagonal += lift * sizes
-    return np.linalg.cholesky(matrices)

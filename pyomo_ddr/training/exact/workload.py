@@ -18,17 +18,17 @@ _MANY_CHANGE, _ROUNDS_AHEAD = 0.35, 20
 
 
 class Workload:
-    """The costs of one task."""
+    """The costs of one problem."""
 
-    def __init__(self, task: TrainingProblem) -> None:
-        self._task, self._batch = task, task.valuation.batch
-        self._groups, self._k = task.loss_term.design.shape
-        self._boxes = sum(box.cost.size for box in task.loss_term.boxes) * (200 + self._k**2 / 10)
+    def __init__(self, problem: TrainingProblem) -> None:
+        self._problem, self._batch = problem, problem.valuation.batch
+        self._groups, self._k = problem.loss_term.design.shape
+        self._boxes = sum(box.cost.size for box in problem.blocks) * (200 + self._k**2 / 10)
 
     @cached_property
     def copies(self) -> float:
         """The interior-point method on copies of the LP; infinite where it does not apply."""
-        form = self._task.valuation.form if self._task.lam else None
+        form = self._problem.valuation.form if self._problem.lam else None
         if form is None:
             return np.inf
         width, height = len(form.moving), form.height

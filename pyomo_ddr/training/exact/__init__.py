@@ -1,0 +1,1 @@
+"""The exact solver: the methods that propose weights, and the strategy that chooses among them."""

@@ -1,0 +1,161 @@
+"""What one solve of a training problem knows so far, and the steps that all its methods share."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.training.interior_point.blocks import Block
+from pyomo_ddr.training.interior_point.mehrotra import Saddle, find_saddle
+from pyomo_ddr.training.objective import Certificate, Proposal, TrainingProblem
+from pyomo_ddr.training.valuation import IntegerValuation, Sweep
+from pyomo_ddr.training.working_set import WorkingSet
+
+# The weights' error is about the square root of the gap, so the methods aim this far below the tolerance.
+# Whoever asks for a rough gap has no use for exact weights, and gets the second factor.
+_AIM, _ROUGH_AIM, _ROUGH_TOLERANCE = 1e-2, 0.5, 1e-3
+# V has no minimum if it still falls this many long moves away, by more than this share of its size.
+_FAR, _REAL_FALL = 1e7, 1e-7
+
+
+@dataclass(frozen=True)
+class TrainingResult:
+    """The best certificate, and what a later solve can start from.
+
+    `status` is "optimal", "time limit", "pass limit", "stalled", "unbounded" (V has no minimum) or
+    "infinite" (no weights keep every sample bounded).
+    """
+
+    certificate: Certificate
+    status: str
+    method: str
+    working_set: WorkingSet
+
+
+class SolveState:
+    """The working set and the certificates of one solve, which begins at `start` or else at the origin.
+
+    `best` has the least gap, `lowest` the least V that is proved, and `tightest` the highest lower bound.
+    `verdict` is "unbounded" or "infinite" once a method has shown that there is no optimum.
+    """
+
+    def __init__(
+        self,
+        problem: TrainingProblem,
+        tol: float,
+        deadline: float,
+        tick: Callable[[], object],
+        start: TrainingResult | None,
+    ) -> None:
+        self.problem, self.tol, self.deadline, self.tick = problem, tol, deadline, tick
+        valuation, loss_term = problem.valuation, problem.loss_term
+        theta = loss_term.start if start is None else start.certificate.proposal.theta
+        if isinstance(valuation, IntegerValuation) and problem.lam:
+            sweep = valuation.guess(valuation.blend_at(theta, problem.mu))
+        else:
+            sweep = self.sweep(theta)
+        points = valuation.feasible_points(sweep)
+        self.working_set = WorkingSet.at(points) if start is None else start.working_set
+        self.add(sweep)
+
+        self.first = Proposal(theta, points, [block.start for block in problem.blocks])
+        self.best = self.lowest = self.tightest = self.latest = problem.certify(self.first, sweep)
+        self.method = self.best_method = "screening"
+        self.best_working_set = self.working_set
+        self.verdict: str | None = None
+        self.slopes = problem.slopes(points)
+        self.typical_curvature = 0.0 if loss_term.strongly_convex else min(self.slopes) / loss_term.size
+
+    @property
+    def target(self) -> float:
+        """The gap that the methods aim at, in V's units."""
+        return (_AIM if self.tol < _ROUGH_TOLERANCE else _ROUGH_AIM) * self.tol * self.lowest.scale
+
+    @property
+    def is_late(self) -> bool:
+        """Whether the deadline has passed."""
+        return time.monotonic() > self.deadline
+
+    @property
+    def is_open(self) -> bool:
+        """Whether there is work left, and time for it."""
+        return not (self.best.relative_gap <= self.tol or self.verdict or self.is_late)
+
+    def sweep(self, theta: Array, only: Array | None = None) -> Sweep:
+        """Solve the samples, or `only` those marked, at the weights `theta`."""
+        self.tick()
+        return self.problem.sweep(theta, only)
+
+    def add(self, sweep: Sweep, enough: float = 0.0) -> int:
+        """Add the sweep's new points if they are worth more than `enough` together, and count them."""
+        gain, weight = self.working_set.improvements(sweep), self.problem.weight
+        new = np.flatnonzero((gain > 0) & (weight > 0))
+        if weight[new] @ gain[new] <= enough:
+            return 0
+        self.working_set = self.working_set.added(new, sweep.y[new], sweep.unbounded[new])
+        return len(new)
+
+    def certify(self, proposal: Proposal, sweep: Sweep | None = None) -> Certificate:
+        """Judge a proposal, and keep its certificate if it is the best in any way."""
+        sweep = self.sweep(proposal.theta) if sweep is None else sweep
+        self.latest = certificate = self.problem.certify(proposal, sweep)
+        lowest = self.lowest
+        # Without any proved V, later weights have seen more points.
+        if certificate.upper_bound < lowest.upper_bound or (
+            np.isinf(lowest.oracle_gap) and np.isfinite(certificate.objective)
+        ):
+            self.lowest = certificate
+        if certificate.lower_bound > self.tightest.lower_bound:
+            self.tightest = certificate
+        if certificate.gap <= self.best.gap and not self.verdict:
+            self.best, self.best_method, self.best_working_set = certificate, self.method, self.working_set
+        return certificate
+
+    def certify_best_pair(self) -> None:
+        """Judge the best weights by the best decisions, which need not have come together."""
+        lowest = self.lowest
+        for dual in (self.tightest, lowest):
+            self.certify(replace(dual.proposal, theta=lowest.proposal.theta), lowest.sweep)
+
+    def find_saddle(
+        self, blocks: list[Block], y: Array, centre: Array, proximal_weight: float, target: float
+    ) -> Saddle:
+        """Minimise V with the decisions at `y` plus those of `blocks`, and a proximal term at `centre`."""
+        quadratic = replace(self.problem.quadratic(y), typical_curvature=self.typical_curvature)
+        quadratic = quadratic.with_proximal_term(centre, proximal_weight)
+        blocks = [*blocks, *self.problem.blocks]
+        saddle = find_saddle(quadratic, blocks, centre, target, self.deadline, self.tick)
+        self._check_unbounded(saddle.last_theta - centre)
+        return saddle
+
+    def proposal(self, saddle: Saddle, y: Array, mixture: WorkingSet | None = None) -> Proposal:
+        """Return a saddle point as a proposal, given its decisions."""
+        multipliers = saddle.x[len(saddle.x) - len(self.problem.blocks) :]
+        theta = self.problem.loss_term.sparsified(saddle.theta, multipliers)
+        return Proposal(theta, y, multipliers, saddle.infeasibility, mixture)
+
+    def _check_unbounded(self, move: Array) -> None:
+        """Follow a long move very far: V, being convex, has no minimum if it is still falling there."""
+        problem, loss_term = self.problem, self.problem.loss_term
+        move = loss_term.quadratic.flat_part(move)
+        length = float(np.linalg.norm(move))
+        if problem.anchor is not None or not problem.lam or length < loss_term.move_size or self.verdict:
+            return
+        long_move = move * (loss_term.move_size / min(1.0, 1 - problem.mu) / length)
+        near = self.lowest
+        if np.isinf(near.oracle_gap):
+            near = self.certify(near.proposal)
+
+        def certify_at(distance: float) -> Certificate:
+            theta = near.proposal.theta + distance * long_move
+            return problem.certify(replace(self.first, theta=theta), self.sweep(theta))
+
+        far = certify_at(_FAR)
+        ceiling = far.upper_bound + _REAL_FALL * far.scale
+        # V may have fallen only to a floor, on which it then stays.
+        if ceiling < near.objective < np.inf and ceiling < certify_at(_FAR / 2).objective:
+            self.verdict, self.best = "unbounded", far

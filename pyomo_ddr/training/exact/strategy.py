@@ -1,0 +1,161 @@
+"""Which method solves a training problem, and when to give it up for the next.
+
+1. `screening` holds each sample at its vertex, and solves exactly over the few that want another.
+2. When many do, the interior-point method takes a whole copy of the LP for each sample.
+3. The general solver comes last.
+
+Whichever proposes the weights, `TrainingProblem.certify` judges them.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from pyomo_ddr.oracles.oracle import OutOfTimeError
+from pyomo_ddr.training.exact.general_solver import solve_generally, suits_general_solver
+from pyomo_ddr.training.exact.screening import Screening
+from pyomo_ddr.training.exact.state import SolveState, TrainingResult
+from pyomo_ddr.training.exact.workload import Workload
+from pyomo_ddr.training.interior_point.copies import Copies
+from pyomo_ddr.training.objective import TrainingProblem
+
+# The samples that are asked whether they would change vertex, before all are.
+_POLL = 50
+# Copies are solved again if the target has since fallen by this factor.
+_NEW_TARGET = 0.1
+# After the deadline, relaxations may take this share of the time so far to give the last weights a gap.
+_GRACE = 0.15
+
+
+class Strategy:
+    """One solve of a training problem, from an earlier result on the same data if there is one.
+
+    Raises `OutOfTimeError` if the deadline passes before each sample has a feasible point.
+    """
+
+    def __init__(
+        self,
+        problem: TrainingProblem,
+        tol: float,
+        deadline: float = np.inf,
+        *,
+        start: TrainingResult | None = None,
+        max_passes: float = np.inf,
+        tick: Callable[[], object] = lambda: None,
+    ) -> None:
+        self._began, self.problem, self.start = time.monotonic(), problem, start
+        self.state, self.work = SolveState(problem, tol, deadline, tick, start), Workload(problem)
+        self.screening = Screening(self.state, max_passes)
+        self._spent = 0.0
+
+    def run(self) -> TrainingResult:
+        """Solve."""
+        state = self.state
+        with suppress(OutOfTimeError):
+            self._try_methods()
+        if state.best.relative_gap > state.tol and not state.verdict:
+            self._settle_for_best()
+        return TrainingResult(state.best, self._status(), state.best_method, state.best_working_set)
+
+    def _try_methods(self) -> None:
+        state, problem, start = self.state, self.problem, self.start
+        has_copies = bool(np.isfinite(self.work.copies))
+        if problem.anchor is not None and not (problem.loss_term.strongly_convex and has_copies):
+            self._add_anchors()
+        needs_copies = problem.loss_term.loss.residual.is_zero or (start and start.method == "interior point")
+        if not (has_copies and (needs_copies or self._poll_favours_copies())):
+            self._screen(may_switch=True)
+        # V's scale is known only near its minimum, so a first solve may have aimed too high.
+        aimed_at = np.inf
+        while state.is_open and has_copies and state.target < _NEW_TARGET * aimed_at:
+            aimed_at = state.target
+            self._solve_copies()
+        if state.is_open and suits_general_solver(problem):
+            self._solve_generally()
+        if state.is_open and state.method != "screening":
+            self._screen(may_switch=False)
+
+    def _add_anchors(self) -> None:
+        """Add each anchor to the working set, which keeps the sample's term from going below zero."""
+        state, anchor = self.state, self.problem.anchor
+        assert anchor is not None
+        new = np.flatnonzero((anchor != state.working_set.reference).any(axis=1) & (self.problem.weight > 0))
+        state.working_set = state.working_set.added(new, anchor[new], np.zeros(len(new), dtype=bool))
+
+    def _screen(self, *, may_switch: bool) -> None:
+        def copies_pay(changed: float) -> bool:
+            self._spent += self.work.screening_round(len(self.state.working_set))
+            return may_switch and self._copies_pay(changed)
+
+        self.screening.run(copies_pay)
+
+    def _copies_pay(self, changed: float) -> bool:
+        return self.work.copies_pay(self._spent, len(self.state.working_set), changed)
+
+    def _poll_favours_copies(self) -> bool:
+        """Ask a few samples whether they would change vertex, to save a pass that copies would not use."""
+        state, size = self.state, len(self.problem.weight)
+        is_cheap = not (len(state.working_set) or self.problem.loss_term.boxes)
+        if size < 4 * _POLL or not is_cheap or not self._copies_pay(1.0):
+            return False
+        asked = np.zeros(size, dtype=bool)
+        asked[np.linspace(0, size - 1, _POLL).astype(int)] = True
+        sweep = state.sweep(self.screening.solve_working_set(self.screening.first_proximal).theta, asked)
+        return self._copies_pay(float((state.working_set.improvements(sweep)[asked] > 0).mean()))
+
+    def _solve_copies(self) -> None:
+        state, problem, valuation = self.state, self.problem, self.problem.valuation
+        assert valuation.form is not None
+        state.method, live = "interior point", np.flatnonzero(problem.weight > 0)
+        y, weight = (state.first.y if problem.anchor is None else problem.anchor).copy(), problem.weight[live]
+        cost = weight[:, None] * problem.origin_cost[live]
+        design = valuation.design.take(live)
+        block = Copies(valuation.form, live, design, (1 - problem.mu) * weight, cost, y[live])
+        y[live] = block.decisions(np.zeros(block.cost.shape))
+        saddle = state.find_saddle([block], y, state.first.theta, 0.0, state.target)
+        y[live] = block.decisions(saddle.x[0])
+        state.add(state.certify(state.proposal(saddle, y)).sweep)
+
+    def _solve_generally(self) -> None:
+        state = self.state
+        state.method = "general solver"
+        time_limit = state.deadline - time.monotonic() if np.isfinite(state.deadline) else None
+        status, proposal = solve_generally(self.problem, time_limit)
+        if status == "infeasible" and not self.problem.loss_term.strongly_convex:
+            state.verdict = "unbounded"
+        elif status == "unbounded" and not np.isfinite(state.lowest.objective):
+            state.verdict = "infinite"
+        elif proposal is not None:
+            state.add(state.certify(proposal).sweep)
+
+    def _settle_for_best(self) -> None:
+        """Make the most of a solve that stopped short."""
+        state, milps = self.state, self.screening.milps
+        if milps is not None and np.isinf(state.latest.oracle_gap):
+            now = time.monotonic()
+            deadline = max(state.deadline, now + _GRACE * (now - self._began))
+            with suppress(OutOfTimeError):
+                state.certify(state.latest.proposal, milps.bounded(state.latest.sweep, deadline))
+        state.certify_best_pair()
+
+    def _status(self) -> str:
+        state, best = self.state, self.state.best
+        if best.relative_gap <= state.tol:
+            return "optimal"
+        if state.verdict or state.is_late:
+            return state.verdict or "time limit"
+        if self.screening.is_out_of_passes:
+            return "pass limit"
+        if np.isinf(best.gap) or best.own_gap > state.tol * best.scale:
+            return "stalled"
+        # What is left are the gaps of single solves: either the user's mip_gap, or their time limit.
+        batch = self.problem.valuation.batch
+        allowed = batch.settings.mip_gap * (
+            np.abs(best.sweep.cost * best.sweep.y).sum(axis=1) + np.abs(batch.k)
+        )
+        stopped_short = batch.settings.time_limit is not None and (best.sweep.gap > allowed).any()
+        return "time limit" if stopped_short else "optimal"
