@@ -29,7 +29,11 @@ def jitable(function: Function) -> Function:
 
 
 class Kernel:
-    """A jitable function that Python calls, always with the same types. It releases the interpreter lock."""
+    """A compiled function that Python calls. It releases the interpreter lock.
+
+    Every call must pass the types of the first, since they are not checked again: on these tuples of arrays
+    that would take longer than a batch of warm solves.
+    """
 
     def __init__(self, function: Callable[..., Any], description: str) -> None:
         self._function, self._description = function, description
@@ -47,17 +51,19 @@ class Kernel:
         signature = tuple(numba.typeof(argument) for argument in arguments)
         with event.install_listener("numba:compile", _Notice(self._description)):
             try:
-                return self._dispatcher(signature, cache=True)
+                return self._entry_point(signature, cache=True)
             except Exception:
                 # No folder can be written to, or the cache is damaged. Any other fault will recur.
-                return self._dispatcher(signature, cache=False)
+                return self._entry_point(signature, cache=False)
 
-    def _dispatcher(self, signature: tuple[Any, ...], *, cache: bool) -> Callable[..., Any]:
+    def _entry_point(self, signature: tuple[Any, ...], *, cache: bool) -> Callable[..., Any]:
         function = self._function
         # Numba notices edits only to a cached function's own file, and not to those of the functions that it
         # calls. It does file the code under the function's name, so the name says which source it is from.
         function.__qualname__ = f"{function.__name__}_{_source_digest()}"
-        return cast(Callable[..., Any], numba.njit(signature, cache=cache, nogil=True, **_OPTIONS)(function))
+        # The machine code lives as long as its dispatcher.
+        self._dispatcher = numba.njit(cache=cache, nogil=True, **_OPTIONS)(function)
+        return cast(Callable[..., Any], self._dispatcher.compile(signature))
 
 
 class _Notice(event.Listener):

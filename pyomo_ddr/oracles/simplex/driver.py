@@ -68,7 +68,8 @@ class Simplex:
 
     def solve(self, query: Query, answer: Answer) -> Array:
         """Fill in `answer`, and return the rows that are left: infeasible, unbounded, or failing a check."""
-        cost, samples = _plain(query.cost), query.samples
+        cost, samples = np.ascontiguousarray(query.cost, np.float64), query.samples
+        self._check_fit(cost, samples)
         if self._root is None:
             self._root = self._find_root(cost, samples[:1])
         kept = self._make_room(self._root, int(samples.max()) + 1)
@@ -79,7 +80,7 @@ class Simplex:
             samples,
             self._bases[places],
             _NO_TABLE if query.own_tie_break is None else _plain(query.own_tie_break),
-            _NO_VECTOR if query.tie_break is None else query.tie_break,
+            _NO_VECTOR if query.tie_break is None else _plain(query.tie_break),
         )
         reduced = _NO_TABLE if answer.reduced is None else answer.reduced
         results = Results(np.empty(len(cost), np.int8), answer.y, answer.radius, reduced)
@@ -88,6 +89,14 @@ class Simplex:
         self._bases[kept] = self._root
         left = (results.outcome != OPTIMAL).nonzero()[0]
         return self._start_again(request, results, left) if len(left) else left
+
+    def _check_fit(self, cost: Array, samples: Array) -> None:
+        """Refuse what would make the loops, which check no index, read past the end of an array."""
+        size = max(len(self._samples.entries), len(self._samples.lower))
+        if cost.shape != (len(samples), len(self._samples.column_scale)):
+            raise ValueError(f"Costs of shape {cost.shape} do not fit the samples and the variables.")
+        if samples.min() < 0 or (size > 1 and samples.max() >= size):
+            raise IndexError("A sample's number is out of range.")
 
     def _start_again(self, request: Request, results: Results, rows: Array) -> Array:
         """Solve `rows` from a basis that depends on no other sample or call, and return those still left."""
@@ -132,7 +141,5 @@ class Simplex:
 
 
 def _plain(values: Array) -> Array:
-    """Return an array of the one kind that the loops are compiled for."""
-    if values.dtype == np.float64 and values.flags.carray:
-        return values
+    """Return a copy of the one kind that the loops are compiled for."""
     return np.array(values, dtype=np.float64, order="C")

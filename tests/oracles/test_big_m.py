@@ -1,0 +1,37 @@
+"""Big-M coefficients, from their tightening to the decisions."""
+
+import itertools
+
+import numpy as np
+import pytest
+from numpy import inf
+
+from pyomo_ddr.oracles.big_m import implied_bounds, tighten_big_m
+from pyomo_ddr.oracles.feasibility import Constraints
+
+
+def test_a_big_m_shrinks_to_the_bound_that_other_rows_imply():
+    # x + w == 5, x <= M b, and w <= 2 if b.
+    A = [[1, 1, 0], [1, 0, -1e12], [0, -1, -1e12]]
+    given = Constraints.from_arrays(A, [5, -inf, -1e12 - 2], [5, 0, inf], [0] * 3, [inf, inf, 1], [0, 0, 1])
+    tight = tighten_big_m(given)
+    np.testing.assert_array_equal(tight.A.at(0).toarray(), [[1, 1, 0], [1, 0, -8], [0, -1, -4]])
+    np.testing.assert_array_equal([tight.row_lower[0], tight.row_upper[0]], [[5, -inf, -6], [5, 0, inf]])
+    assert tighten_big_m(tight) is tight
+
+
+@pytest.mark.parametrize("M", [1e5, 1e12])
+def test_tightening_keeps_exactly_the_same_points(M):
+    random, changed = np.random.default_rng(0), 0
+    points = np.array(list(itertools.product(np.arange(-1, 6, 0.5), range(-1, 6), range(2), range(-1, 2))))
+    for _ in range(60):
+        A = random.integers(-2, 3, (3, 4)) * np.array([[1, 1, 1, 1], [1, 1, M, 1], [1, 1, M, M]])
+        limit, side = random.integers(-2, 6, 3) + A[:, 2] * random.integers(2, size=3), random.random(3) < 0.5
+        rows = np.where(side, limit, -inf), np.where(side, inf, limit)
+        given = Constraints.from_arrays(A, *rows, [0, 0, 0, -1], [inf, 4, 1, 1], [0, 1, 1, 1])
+        tight, inside = tighten_big_m(given), given.violations(points).feasible
+        changed += tight is not given
+        np.testing.assert_array_equal(tight.violations(points).feasible, inside)
+        lower, upper = implied_bounds(given)
+        assert ((lower <= points) & (points <= upper))[inside].all()
+    assert changed > 20
