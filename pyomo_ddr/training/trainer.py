@@ -17,13 +17,13 @@ from pyomo_ddr.training.exact.state import TrainingResult
 from pyomo_ddr.training.exact.strategy import Strategy
 from pyomo_ddr.training.fit import Fit, FitDetails
 from pyomo_ddr.training.interior_point.mehrotra import Saddle
-from pyomo_ddr.training.loss_term import LossTerm
 from pyomo_ddr.training.losses.penalised import Loss
-from pyomo_ddr.training.objective import Proposal, TrainingProblem
+from pyomo_ddr.training.objective.loss_term import LossTerm
+from pyomo_ddr.training.objective.training_problem import Proposal, TrainingProblem
+from pyomo_ddr.training.objective.valuation import IntegerValuation, Valuation
+from pyomo_ddr.training.objective.working_set import WorkingSet
 from pyomo_ddr.training.pool import Pool
-from pyomo_ddr.training.valuation import IntegerValuation, Valuation
 from pyomo_ddr.training.weight_limits import WeightLimits
-from pyomo_ddr.training.working_set import WorkingSet
 
 __all__ = ["Fit", "Trainer", "UnboundedError", "deadline_after", "predict"]
 

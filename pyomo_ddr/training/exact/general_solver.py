@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from pyomo_ddr.conic import ConicProblem, solve_conic
 from pyomo_ddr.programme.batch import Array, SampleMatrix
-from pyomo_ddr.training.objective import Proposal, TrainingProblem
+from pyomo_ddr.training.objective.training_problem import Proposal, TrainingProblem
 
 _LARGEST_ENTRIES = 5_000_000
 # The certificate adds up the residuals of which the solver bounds only the largest.

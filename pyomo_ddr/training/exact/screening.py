@@ -24,10 +24,11 @@ import numpy as np
 
 from pyomo_ddr.programme.batch import row_dot
 from pyomo_ddr.training.exact.state import SolveState
-from pyomo_ddr.training.interior_point.blocks import Block, Mixtures
-from pyomo_ddr.training.objective import Certificate, Proposal, TrainingProblem
-from pyomo_ddr.training.valuation import IntegerValuation
-from pyomo_ddr.training.working_set import WorkingSet
+from pyomo_ddr.training.interior_point.blocks.base import Block
+from pyomo_ddr.training.interior_point.blocks.mixtures import Mixtures
+from pyomo_ddr.training.objective.training_problem import Certificate, Proposal, TrainingProblem
+from pyomo_ddr.training.objective.valuation import IntegerValuation
+from pyomo_ddr.training.objective.working_set import WorkingSet
 
 _MAX_ROUNDS = 1_000
 # Screening has stalled after this many rounds that neither add a point nor halve the gap.

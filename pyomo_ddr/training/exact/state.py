@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_ddr.programme.batch import Array
-from pyomo_ddr.training.interior_point.blocks import Block
+from pyomo_ddr.training.interior_point.blocks.base import Block
 from pyomo_ddr.training.interior_point.mehrotra import Saddle, find_saddle
-from pyomo_ddr.training.objective import Certificate, Proposal, TrainingProblem
-from pyomo_ddr.training.valuation import IntegerValuation, Sweep
-from pyomo_ddr.training.working_set import WorkingSet
+from pyomo_ddr.training.objective.training_problem import Certificate, Proposal, TrainingProblem
+from pyomo_ddr.training.objective.valuation import IntegerValuation, Sweep
+from pyomo_ddr.training.objective.working_set import WorkingSet
 
 # The weights' error is about the square root of the gap, so the methods aim this far below the tolerance.
 # Whoever asks for a rough gap has no use for exact weights, and gets the second factor.

@@ -20,8 +20,8 @@ from pyomo_ddr.training.exact.general_solver import solve_generally, suits_gener
 from pyomo_ddr.training.exact.screening import Screening
 from pyomo_ddr.training.exact.state import SolveState, TrainingResult
 from pyomo_ddr.training.exact.workload import Workload
-from pyomo_ddr.training.interior_point.copies import Copies
-from pyomo_ddr.training.objective import TrainingProblem
+from pyomo_ddr.training.interior_point.blocks.copies import Copies
+from pyomo_ddr.training.objective.training_problem import TrainingProblem
 
 # The samples that are asked whether they would change vertex, before all are.
 _POLL = 50

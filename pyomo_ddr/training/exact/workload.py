@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_ddr.training.objective import TrainingProblem
+from pyomo_ddr.training.objective.training_problem import TrainingProblem
 
 _LARGEST_COPIES_ORDER = 6_000
 _COPIES_ITERATIONS, _CUTS_ITERATIONS = 20, 12

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_ddr.programme.batch import Array
-from pyomo_ddr.training.interior_point.blocks import Block
+from pyomo_ddr.training.interior_point.blocks.base import Block
 
 # The diagonal of a variable far from its bounds vanishes, and would drown the Newton matrix in rounding.
 # It is kept above this share of its first value.

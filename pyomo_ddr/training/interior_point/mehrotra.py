@@ -22,10 +22,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_ddr.programme.batch import Array
-from pyomo_ddr.training.interior_point.blocks import Block
+from pyomo_ddr.training.interior_point.blocks.base import Block
 from pyomo_ddr.training.interior_point.iterate import Iterate, Step, priced
-from pyomo_ddr.training.interior_point.newton import NewtonSystem
-from pyomo_ddr.training.quadratic import Quadratic
+from pyomo_ddr.training.interior_point.newton.system import NewtonSystem
+from pyomo_ddr.training.interior_point.quadratic import Quadratic
 
 _MAX_ITERATIONS = 150
 # An iteration makes progress if it leaves this share of the error or less.

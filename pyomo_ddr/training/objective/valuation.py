@@ -12,7 +12,7 @@ from pyomo_ddr.programme.batch import Array, Batch, by_rows, row_dot
 from pyomo_ddr.training.blend import blend
 from pyomo_ddr.training.design import Design
 from pyomo_ddr.training.integer.screening import ScreenedOracle
-from pyomo_ddr.training.interior_point.standard_form import StandardForm
+from pyomo_ddr.training.interior_point.blocks.standard_form import StandardForm
 from pyomo_ddr.training.pool import Pool
 
 # Trained weights leave samples on the edge of being unbounded. A ray whose slope is below this share of the

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_ddr.programme.batch import Array, by_rows, row_dot
-from pyomo_ddr.training.valuation import Sweep
+from pyomo_ddr.training.objective.valuation import Sweep
 
 # The interior-point method leaves no share at exactly zero, so one this small counts as unused.
 _UNUSED = 1e-6

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from pyomo_ddr.programme.batch import Array, Selection
 from pyomo_ddr.training.design import Design
-from pyomo_ddr.training.interior_point.blocks import Block
-from pyomo_ddr.training.interior_point.cholesky import BatchedCholesky
-from pyomo_ddr.training.interior_point.standard_form import REGION_TOLERANCE, StandardForm
+from pyomo_ddr.training.interior_point.blocks.base import Block
+from pyomo_ddr.training.interior_point.blocks.cholesky import BatchedCholesky
+from pyomo_ddr.training.interior_point.blocks.standard_form import REGION_TOLERANCE, StandardForm
 
 _CHUNK_ENTRIES = 250_000
 # A free variable is damped as if it had a bound this many sizes away, which changes the path and not its end.

@@ -15,9 +15,11 @@ import numpy as np
 
 from pyomo_ddr.programme.batch import Array, row_dot
 from pyomo_ddr.programme.limits import MAX_DENSE_ORDER, check_size
-from pyomo_ddr.training.interior_point.blocks import Block, Mixtures
-from pyomo_ddr.training.interior_point.copies import Copies
-from pyomo_ddr.training.interior_point.dense import (
+from pyomo_ddr.training.interior_point.blocks.base import Block
+from pyomo_ddr.training.interior_point.blocks.copies import Copies
+from pyomo_ddr.training.interior_point.blocks.mixtures import Mixtures
+from pyomo_ddr.training.interior_point.blocks.weight_blocks import Limits, WeightBlock
+from pyomo_ddr.training.interior_point.newton.dense import (
     Solve,
     block_solver,
     dense_solver,
@@ -25,8 +27,7 @@ from pyomo_ddr.training.interior_point.dense import (
     with_diagonal_blocks,
     with_rows,
 )
-from pyomo_ddr.training.interior_point.weight_blocks import Limits, WeightBlock
-from pyomo_ddr.training.quadratic import Quadratic
+from pyomo_ddr.training.interior_point.quadratic import Quadratic
 
 # Up to this order the weights' own matrix is cheap, and it is more stable than Woodbury's identity.
 _STABLE_ORDER = 2_000

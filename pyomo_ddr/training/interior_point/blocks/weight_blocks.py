@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.training.design import Design
-from pyomo_ddr.training.interior_point.blocks import Block
+from pyomo_ddr.training.interior_point.blocks.base import Block
 
 # A limit may be missed by this share of the weights' size, which is about what Newton steps can resolve.
 _LIMIT_TOLERANCE = 1e-10

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from pyomo_ddr.oracles.region import Region
 from pyomo_ddr.programme.batch import Array, Batch
-from pyomo_ddr.training.interior_point.cholesky import elimination_order
+from pyomo_ddr.training.interior_point.blocks.cholesky import elimination_order
 
 #: A decision that is no vertex may miss the scaled region by this share of a row's terms.
 REGION_TOLERANCE = 1e-8

@@ -15,12 +15,12 @@ import numpy as np
 
 from pyomo_ddr.oracles.feasibility import violations
 from pyomo_ddr.programme.batch import Array, Batch, by_rows, row_dot
-from pyomo_ddr.training.interior_point.standard_form import REGION_TOLERANCE
-from pyomo_ddr.training.interior_point.weight_blocks import Limits, WeightBlock
-from pyomo_ddr.training.loss_term import LossTerm
-from pyomo_ddr.training.quadratic import Quadratic
-from pyomo_ddr.training.valuation import Sweep, Valuation
-from pyomo_ddr.training.working_set import WorkingSet
+from pyomo_ddr.training.interior_point.blocks.standard_form import REGION_TOLERANCE
+from pyomo_ddr.training.interior_point.blocks.weight_blocks import Limits, WeightBlock
+from pyomo_ddr.training.interior_point.quadratic import Quadratic
+from pyomo_ddr.training.objective.loss_term import LossTerm
+from pyomo_ddr.training.objective.valuation import Sweep, Valuation
+from pyomo_ddr.training.objective.working_set import WorkingSet
 
 # The decision term is a difference of costs. Below this share of their size, its gap would be rounding.
 _CANCELLATION = 1e-3

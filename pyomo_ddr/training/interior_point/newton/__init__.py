@@ -1,0 +1,1 @@
+"""The Newton system in the weights, and the ways to solve it."""
