@@ -2,18 +2,12 @@
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-from threadpoolctl import ThreadpoolController
-
 from pyomo_ddr.errors import InputError, MissingExtraError
-from pyomo_ddr.oracles.oracle import Oracle
 from pyomo_ddr.problem.problem import Problem
-from pyomo_ddr.programme.batch import Array, Batch, SampleMatrix, row_dot
+from pyomo_ddr.training.decision_loss import Tangent, TangentFinder, sample_values
 from pyomo_ddr.training.losses.base import ResidualLoss
 from pyomo_ddr.training.losses.registry import read_residual_loss
 from pyomo_ddr.validation.options import check_choice, check_count, check_number, check_option
@@ -26,16 +20,18 @@ except ImportError as error:
 
 __all__ = ["DDRLoss"]
 
-_CACHE_BYTES = 256_000_000
-# What Python needs for one entry, besides its numbers.
-_ENTRY_BYTES = 170
+_Decisions = TangentFinder  # its name in pickles of version 0.1
+# Going through a Function takes a tenth of a small batch's time, so it is done only under torch.func. Should
+# PyTorch drop its private test for that, it is done always.
+_may_be_wrapped = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
 
 
 class DDRLoss(torch.nn.Module):
     """V on a batch: the prediction loss, less `lam` times the signed optimal value at the blend.
 
     The value is exact. The gradient holds each sample's optimal decision fixed, which makes it a
-    subgradient where several decisions tie. The samples' programmes are solved together, on the CPU.
+    subgradient where several decisions tie. The samples' programmes are solved together, on the CPU, by the
+    problem's own solver and to its ``mip_gap``. All arithmetic is in double precision.
 
     Parameters
     ----------
@@ -97,13 +93,14 @@ class DDRLoss(torch.nn.Module):
         self.problem, self.lam, self.mu, self.anchor = problem, lam, mu, anchor
         self.loss, self.delta, self.quantile, self.reduction = loss, delta, quantile, reduction
         self._check_options()
-        self._decisions = _Decisions(
+        self._decisions = TangentFinder(
             problem,
             check_option("integers", integers) == "relax",
             check_count("cache_size", cache_size, least=0, words=("auto",)),
             check_option("n_jobs", n_jobs),
         )
 
+    @torch.compiler.disable  # a solver cannot be traced
     def forward(
         self, predicted: torch.Tensor, Z: Any, known: Any = None, sample_weight: Any = None
     ) -> torch.Tensor:
@@ -118,12 +115,14 @@ class DDRLoss(torch.nn.Module):
         known : dict, Tensor, array or frame, optional
             N rows of values for each known Param, by its name; or one table of them all.
         sample_weight : Tensor or array of shape (N,), optional
-            Multiplies each sample's value. ``"mean"`` then divides by the weights' sum.
+            Multiplies each sample's value. ``"mean"`` then divides by the weights' sum. A sample of weight 0
+            may hold missing values.
 
         Returns
         -------
         Tensor
-            A scalar, or N values for ``reduction="none"``, of the type and on the device of `predicted`.
+            A scalar, or N values for ``reduction="none"``, on the device of `predicted`. The type is that of
+            `predicted` too, except that float16, and bfloat16 under autocast, give float32.
             Gradients reach `predicted` and `Z`, but not `known` or `sample_weight`.
 
         Raises
@@ -137,35 +136,18 @@ class DDRLoss(torch.nn.Module):
             raise InputError(
                 f"predicted must be a floating-point torch.Tensor, not {kind}. Pass the network's output."
             )
-        tables = {"predicted": _plain(predicted), "Z": _plain(Z)}
-        (forecast, outcomes), batch, weight = read_aligned(
-            self.problem,
-            tables,
-            known=_plain(known),
-            sample_weight=_plain(sample_weight),
-            in_order=["predicted"],
-        )
-        target = Z.to(predicted) if isinstance(Z, torch.Tensor) else predicted.new_tensor(outcomes)
-        if not predicted.shape == target.shape == outcomes.shape:
-            predicted, target = predicted.reshape(outcomes.shape), target.reshape(outcomes.shape)
-        terms = [] if loss.is_zero and self.lam else [loss.value(predicted - target).sum(dim=1)]
-        if self.lam:
-            with self._decisions.one_blas_thread():
-                term, slope = self._decision_term(batch, outcomes, forecast, weight)
-            terms.append(torch.from_numpy(self.lam * term).to(predicted))
-            # The value comes from double precision, and these add nothing to it but its slope.
-            for part, share in ((predicted, 1 - self.mu), (target, self.mu)):
-                if part.requires_grad:
-                    gradient = torch.from_numpy(self.lam * share * slope).to(predicted)
-                    terms.append((gradient * (part - part.detach())).sum(dim=1))
-        values = sum(terms[1:], terms[0])
-        if weight is not None:
-            values = values * predicted.new_tensor(
-                weight / weight.mean() if self.reduction == "mean" else weight
-            )
-        if self.reduction == "none":
-            return values
-        return values.mean() if self.reduction == "mean" else values.sum()
+        data = {"predicted": predicted, "Z": Z, "known": known, "sample_weight": sample_weight}
+        solved = _OnPlainTensors.apply(self._solve, data) if _may_be_wrapped() else self._solve(data)
+        outcomes, slope, intercept, *weights = solved
+        predictions = _in_double(predicted, outcomes.shape)
+        if isinstance(Z, torch.Tensor):
+            outcomes = _in_double(Z, outcomes.shape)  # the same numbers, but gradients reach these
+        if weights:
+            # A missing value times a weight of 0 would still be missing.
+            counts = weights[0][:, None] > 0
+            predictions, outcomes = predictions.where(counts, 0.0), outcomes.where(counts, 0.0)
+        values = sample_values(loss, Tangent(slope, intercept), outcomes, predictions, self.mu)
+        return self._reduce(values, *weights).to(predicted.device, _result_type(predicted))
 
     def extra_repr(self) -> str:
         """Return the settings, for printing."""
@@ -184,90 +166,65 @@ class DDRLoss(torch.nn.Module):
                 check_number(name, getattr(self, name), above=0)
         return loss
 
-    def _decision_term(
-        self, batch: Batch, Z: Array, forecast: Array, weight: Array | None
-    ) -> tuple[Array, Array]:
-        """Return what `lam` multiplies for each sample, and its slope in the blend."""
-        blend, oracle = Z + (1 - self.mu) * (forecast - Z), self._decisions.oracle(batch)
-        anchor = (
-            self._decisions.in_hindsight(oracle, Z) if self.anchor else np.zeros((len(Z), Z.shape[1] + 1))
+    def _solve(self, data: dict[str, Any]) -> tuple[torch.Tensor, ...]:
+        """Check a batch. Return its outcomes, the tangent's two parts, and the weights if there are any."""
+        (predictions, Z), batch, weight = read_aligned(
+            self.problem,
+            {"predicted": data["predicted"], "Z": data["Z"]},
+            known=data["known"],
+            sample_weight=data["sample_weight"],
+            in_order=["predicted"],
         )
-        answer = oracle.minimise_leniently(batch.cost(blend))
-        unbounded = np.flatnonzero(answer.unbounded & (True if weight is None else weight > 0))
-        if len(unbounded):
-            variable = batch.variables[int(np.abs(answer.y[unbounded[0]]).argmax())]
-            raise InputError(
-                f"Sample {unbounded[0]} of the batch is unbounded along {variable} at its blend of outcome "
-                "and prediction, so the loss is infinite. Bound that variable, raise mu, or keep the "
-                "network's output in range, for instance with a final softplus."
-            )
-        slope = anchor[:, :-1] - batch.exposure(answer.y)
-        return row_dot(blend, slope) + (anchor[:, -1] - batch.known_cost(answer.y)), slope
+        settings = {"lam": self.lam, "mu": self.mu, "anchor": self.anchor, "weight": weight}
+        tangent = self._decisions.find(batch, Z, predictions, **settings)
+        # The user's own arrays are copied, since they may be read-only, or change before the backward pass.
+        arrays = [Z.copy(), *tangent] + ([] if weight is None else [weight.copy()])
+        return tuple(map(torch.from_numpy, arrays))
+
+    def _reduce(self, values: torch.Tensor, weight: torch.Tensor | None = None) -> torch.Tensor:
+        if weight is not None:
+            values = values * (weight / weight.mean() if self.reduction == "mean" else weight)
+        if self.reduction == "none":
+            return values
+        return values.mean() if self.reduction == "mean" else values.sum()
 
 
-class _Decisions:
-    """The oracle, and what it has told of the true decisions. Copies and pickles start afresh."""
+class _OnPlainTensors(torch.autograd.Function):
+    """Calls a function of a dict of data, and returns its tensors as constants.
 
-    def __init__(self, problem: Problem, relax: bool, cache_size: Any, n_jobs: int | None) -> None:
-        self.problem, self.relax, self.n_jobs = problem, relax, n_jobs
-        entry = _ENTRY_BYTES + 8 * (len(problem.outputs) + 1)
-        self.cache_size: int = _CACHE_BYTES // entry if cache_size == "auto" else cache_size
-        self.kept: dict[bytes, bytes] = {}
-        self._varying = [name for name, part in problem.programme.parts.items() if len(part.slots)]
-        self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-        self._oracle: Oracle | None = None
+    The transforms of ``torch.func`` wrap tensors so that NumPy cannot read them, and unwrap them only for a
+    Function. Autograd does not look inside the dict, so no derivative needs defining.
+    """
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Decisions, (self.problem, self.relax, self.cache_size, self.n_jobs)
+    @staticmethod
+    def forward(function: Callable[..., Any], data: dict[str, Any]) -> tuple[torch.Tensor, ...]:
+        return function(data)
 
-    @contextmanager
-    def one_blas_thread(self) -> Iterator[None]:
-        # NumPy's threads and PyTorch's each spin while idle, and would take turns at starving the other.
-        counts = [library.get_num_threads() for library in self._libraries]
-        try:
-            for library in self._libraries:
-                library.set_num_threads(1)
-            yield
-        finally:
-            for library, count in zip(self._libraries, counts, strict=True):
-                library.set_num_threads(count)
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, outputs: Any) -> None:
+        context.mark_non_differentiable(*outputs)
 
-    def oracle(self, batch: Batch) -> Oracle:
-        if self._oracle is None:
-            self._oracle = Oracle(batch, relax=self.relax, n_jobs=self.n_jobs)
-        else:
-            self._oracle.rebind(batch)
-        return self._oracle
-
-    def in_hindsight(self, oracle: Oracle, Z: Array) -> Array:
-        """Return the exposure of each sample's true decision, then its known cost."""
-        keys = self._keys(oracle.batch, Z)
-        found = [self.kept.get(key, b"") for key in keys]
-        if not all(found):
-            new = np.flatnonzero([not each for each in found])
-            batch, y = oracle.batch.take(new), oracle.decide(Z[new], new)
-            for n, row in zip(new, np.column_stack([batch.exposure(y), batch.known_cost(y)]), strict=True):
-                found[n] = row.tobytes()
-                # Epochs pass over the samples in turn, so evicting old ones would lose every hit.
-                if len(self.kept) < self.cache_size:
-                    self.kept[keys[n]] = found[n]
-        return np.frombuffer(b"".join(found)).reshape(len(Z), -1)
-
-    def _keys(self, batch: Batch, Z: Array) -> list[bytes]:
-        """Return a digest of each sample's outcomes, and of all that its known parameters reach."""
-        columns = [Z]
-        for name in self._varying:
-            if hasattr(batch, name):
-                numbers = getattr(batch, name)
-                numbers = numbers.data if isinstance(numbers, SampleMatrix) else numbers
-                columns.append(numbers.reshape(len(Z), -1))
-        return [hashlib.blake2b(row.tobytes(), digest_size=16).digest() for row in np.hstack(columns)]
+    @staticmethod
+    def vmap(info: Any, axes: Any, function: Callable[..., Any], data: dict[str, Any]) -> tuple[Any, int]:
+        slices = (_slice(data, axes[1], place) for place in range(info.batch_size))
+        results = [_OnPlainTensors.apply(function, each) for each in slices]
+        return tuple(map(torch.stack, zip(*results, strict=True))), 0
 
 
-def _plain(data: Any) -> Any:
-    """Return tensors, also those in a dict, as arrays of doubles; NumPy has no bfloat16."""
-    if isinstance(data, dict):
-        return {name: _plain(values) for name, values in data.items()}
-    if isinstance(data, torch.Tensor) and data.is_floating_point():
-        return data.detach().cpu().double().numpy()
-    return data
+def _slice(data: Any, axes: Any, place: int) -> Any:
+    """Return one of the inputs that ``vmap`` has stacked along `axes`, which mirror the data's layout."""
+    if isinstance(axes, dict):
+        return {name: _slice(values, axes[name], place) for name, values in data.items()}
+    return data.select(axes, place) if isinstance(axes, int) else data
+
+
+def _in_double(tensor: torch.Tensor, shape: torch.Size) -> torch.Tensor:
+    tensor = tensor.cpu().double()
+    return tensor if tensor.shape == shape else tensor.reshape(shape)
+
+
+def _result_type(predicted: torch.Tensor) -> torch.dtype:
+    """Return float32 where PyTorch's own losses do, and for float16, which ends at 65,504."""
+    if predicted.dtype == torch.bfloat16 and torch.is_autocast_enabled(predicted.device.type):
+        return torch.float32
+    return torch.float32 if predicted.dtype == torch.float16 else predicted.dtype

@@ -146,6 +146,82 @@ def test_equal_outcomes_with_other_known_values_are_other_samples(example, solve
     assert_allclose(torch.cat(singly), copy.deepcopy(loss)(predicted, Z, example.known))
 
 
+@pytest.mark.parametrize("example", library.KNOWN, ids=str)
+@pytest.mark.parametrize("size", [2, 3])
+def test_known_values_that_a_batch_shares_keep_their_own_anchors(example, size):
+    problem, Z = problem_of(example), example.Z[[0] * size]
+    loss = DDRLoss(problem, lam=1, mu=-1, anchor=True, loss=None)
+    for sample in range(6):
+        known = {name: values[[sample] * size] for name, values in example.known.items()}
+        assert loss(torch.tensor(Z), Z, known).item() == pytest.approx(0, abs=1e-12)
+        predicted, alone = near(example)[[1] * size], {name: values[:1] for name, values in known.items()}
+        fresh = copy.deepcopy(loss)(torch.tensor(predicted[:1]), Z[:1], alone)
+        assert loss(torch.tensor(predicted), Z, known).item() == pytest.approx(fresh.item())
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_autocast_does_not_lower_the_precision(grid, dtype):
+    loss, Z = DDRLoss(grid[0], **ANCHORED), torch.full((2, 12), 1001.5)
+    for level in (1000.0, 0.0):
+        predicted = torch.full((2, 12), level, dtype=dtype, requires_grad=True)
+        with torch.autocast("cpu", dtype=dtype):
+            value = loss(predicted, Z)
+        value.backward()
+        # All routes tie, so the squared error is all there is.
+        assert (value.dtype, value.item()) == (torch.float32, 12 * (1001.5 - level) ** 2)
+        assert_allclose(predicted.grad.float().mean(), level - 1001.5, rtol=0.01)
+
+
+def test_every_way_to_differentiate_agrees():
+    example = library.known_rhs
+    loss, predicted = DDRLoss(problem_of(example), **ANCHORED), torch.tensor(near(example)[::-1].copy())
+    Z, known = torch.tensor(example.Z), {name: torch.tensor(each) for name, each in example.known.items()}
+    checks = {"check_forward_ad": True, "fast_mode": True}
+    inputs = predicted.clone().requires_grad_(), Z.clone().requires_grad_()
+    assert torch.autograd.gradcheck(lambda f, z: loss(f, z, known), inputs, **checks)
+    (gradient,) = torch.autograd.grad(loss(inputs[0], Z, known), inputs[0])
+    assert not torch.allclose(gradient, 2 * (predicted - Z) / 12)
+    assert_allclose(torch.func.grad(loss)(predicted, Z, known), gradient)
+    assert_allclose(torch.func.jacfwd(loss)(predicted, Z, known), gradient)
+    by_sample = {name: each[:, None] for name, each in known.items()}
+    assert_allclose(torch.func.vmap(torch.func.grad(loss))(predicted, Z, by_sample), 12 * gradient)
+    hessian = torch.func.hessian(loss)(predicted, Z, known).reshape(Z.numel(), -1)
+    assert_allclose(hessian, 2 / 12 * np.eye(Z.numel()))
+
+
+def test_a_compiled_training_step_has_the_same_gradient(grid):
+    problem, X, Z = grid
+    layer, loss = torch.nn.Linear(5, 12).double(), DDRLoss(problem, **ANCHORED)
+
+    def step(X, Z):
+        return loss(layer(X), Z)
+
+    compiled = torch.compile(step, backend="aot_eager")
+    for rows in (slice(32), slice(32, 64)):
+        ours, plain = (torch.autograd.grad(f(X[rows], Z[rows]), layer.weight)[0] for f in (compiled, step))
+        assert_allclose(ours, plain)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_the_metrics_take_any_tensor(grid, dtype):
+    problem, _, Z = grid
+    predicted = Z.flip(0).to(dtype).requires_grad_()
+    regret = ddr.metrics.regret(problem, Z.numpy(), predicted.detach().double().numpy())
+    for given in (predicted, list(predicted)):
+        assert_allclose(ddr.metrics.regret(problem, Z, given), regret)
+
+
+def test_a_sample_of_no_weight_may_hold_missing_values():
+    example, kept = library.known_rhs, np.arange(12) % 5 > 0
+    loss, predicted = DDRLoss(problem_of(example), **ANCHORED), torch.tensor(near(example))
+    Z, need = torch.tensor(example.Z), example.known["need"].astype(float)
+    predicted[0, 0] = Z[5, 1] = need[10] = np.nan
+    value = loss(predicted.requires_grad_(), Z, {"need": need}, kept)
+    without = loss(predicted[kept], Z[kept], {"need": need[kept]})
+    assert value.item() == pytest.approx(without.item())
+    assert_allclose(*(torch.autograd.grad(each, predicted)[0] for each in (value, without)), equal_nan=False)
+
+
 def test_memory_is_flat_over_epochs(grid):
     problem, X, Z = grid
     layer, loss, held = torch.nn.Linear(5, 12).double(), DDRLoss(problem, **ANCHORED), []
@@ -158,7 +234,10 @@ def test_memory_is_flat_over_epochs(grid):
                     loss(layer(X[rows]), Z[rows]).backward()
             gc.collect()
             tensors = sum(type(each) is torch.Tensor for each in gc.get_objects())
-            held.append((tracemalloc.get_traced_memory()[0], tensors))
+            # Python's own caches of names fill slowly, with small blocks.
+            sizes = [trace.size for trace in tracemalloc.take_snapshot().traces]
+            held.append((sum(size for size in sizes if size > 100), tensors))
+            del sizes
     finally:
         tracemalloc.stop()
     # Keeping one array of each batch would add 138,000 bytes.

@@ -155,8 +155,10 @@ def _column_cells(column: Any) -> Array:
 
 
 def _tensor_cells(tensor: Any) -> Array:
-    tensor = tensor.detach().cpu().to_dense()
-    return (tensor.double() if tensor.is_floating_point() else tensor).numpy()  # NumPy has no bfloat16
+    try:
+        return tensor.numpy(force=True)
+    except TypeError:  # NumPy has no bfloat16, and no sparse arrays
+        return tensor.detach().cpu().to_dense().double().numpy()
 
 
 def _data_array_contents(array: Any, name: str) -> Contents:
