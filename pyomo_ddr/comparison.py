@@ -18,8 +18,8 @@ from pyomo_ddr.programme.batch import Array, Batch
 from pyomo_ddr.programme.labels import listing
 from pyomo_ddr.scoring import intervals
 from pyomo_ddr.scoring import regret as scoring
+from pyomo_ddr.validation.labels.ordering import predicts_in_order
 from pyomo_ddr.validation.options import check_number, check_option
-from pyomo_ddr.validation.ordering import predicts_in_order
 from pyomo_ddr.validation.samples import read_aligned
 
 __all__ = ["Comparison", "Result", "compare"]

@@ -18,8 +18,8 @@ from pyomo_ddr.policies.retreat import retreat_and_warn
 from pyomo_ddr.problem.problem import Problem
 from pyomo_ddr.programme.batch import Array, Batch
 from pyomo_ddr.scoring import regret as scoring
+from pyomo_ddr.validation.labels.ordering import predicts_in_order
 from pyomo_ddr.validation.options import check_flag, check_option
-from pyomo_ddr.validation.ordering import predicts_in_order
 from pyomo_ddr.validation.samples import programme_of, read_aligned
 from pyomo_ddr.validation.weights import predict_for_scoring
 

@@ -15,9 +15,9 @@ import numpy as np
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.programme.labels import Label, listing
-from pyomo_ddr.validation.holders import take_samples
-from pyomo_ddr.validation.matching import count_matches
-from pyomo_ddr.validation.ordering import by_label
+from pyomo_ddr.validation.cells.holders import take_samples
+from pyomo_ddr.validation.labels.matching import count_matches
+from pyomo_ddr.validation.labels.ordering import by_label
 from pyomo_ddr.validation.tables import Table, check_same_rows, read_table
 
 #: The name of a forecast that is given alone.

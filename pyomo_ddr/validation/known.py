@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.labels import Parameter, listing
-from pyomo_ddr.validation.ordering import by_label
+from pyomo_ddr.validation.labels.ordering import by_label
 from pyomo_ddr.validation.tables import Table, check_same_rows, read_table
 
 

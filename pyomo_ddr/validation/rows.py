@@ -9,7 +9,7 @@ from typing import Any
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.labels import listing
-from pyomo_ddr.validation.holders import own_row_labels
+from pyomo_ddr.validation.cells.holders import own_row_labels
 
 
 class ImpliedLabels(list):

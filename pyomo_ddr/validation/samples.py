@@ -12,12 +12,12 @@ from pyomo_ddr.errors import InputError
 from pyomo_ddr.oracles.oracle import check_feasible
 from pyomo_ddr.programme.batch import Array, Batch, Selection
 from pyomo_ddr.programme.programme import Programme
-from pyomo_ddr.validation.advice import PER_ITEM_ADVICE
+from pyomo_ddr.validation.cells.advice import PER_ITEM_ADVICE
 from pyomo_ddr.validation.forecasts import read_forecasts
-from pyomo_ddr.validation.items import items_by_label
 from pyomo_ddr.validation.known import known_tables
-from pyomo_ddr.validation.matching import match_features
-from pyomo_ddr.validation.ordering import by_label, doubt_order, warn_of_reordering
+from pyomo_ddr.validation.labels.items import items_by_label
+from pyomo_ddr.validation.labels.matching import match_features
+from pyomo_ddr.validation.labels.ordering import by_label, doubt_order, warn_of_reordering
 from pyomo_ddr.validation.tables import Table, check_same_rows, check_table_size, read_table, row_labels
 from pyomo_ddr.validation.weights import read_weights, unused_samples, weights_beside, without_missing
 

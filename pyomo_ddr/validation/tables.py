@@ -14,8 +14,13 @@ from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.programme.labels import listing
 from pyomo_ddr.programme.limits import MAX_MAGNITUDE, check_cells
-from pyomo_ddr.validation.advice import category_refusal, cell_refusal, is_missing, spells_a_number
-from pyomo_ddr.validation.holders import NUMERIC_KINDS, holds_one_for_each_sample, own_row_labels, unpack
+from pyomo_ddr.validation.cells.advice import category_refusal, cell_refusal, is_missing, spells_a_number
+from pyomo_ddr.validation.cells.holders import (
+    NUMERIC_KINDS,
+    holds_one_for_each_sample,
+    own_row_labels,
+    unpack,
+)
 from pyomo_ddr.validation.rows import check_same_labels, implied_labels
 
 

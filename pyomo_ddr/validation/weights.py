@@ -9,8 +9,8 @@ import numpy as np
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.validation.cells.holders import take_samples
 from pyomo_ddr.validation.forecasts import take_forecasts
-from pyomo_ddr.validation.holders import take_samples
 from pyomo_ddr.validation.tables import Table, check_same_rows, read_table, rows_only
 
 

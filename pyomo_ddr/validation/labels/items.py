@@ -8,7 +8,7 @@ from itertools import combinations, pairwise
 from typing import Any
 
 from pyomo_ddr.programme.labels import Label
-from pyomo_ddr.validation.matching import count_matches, match_all, match_labels
+from pyomo_ddr.validation.labels.matching import count_matches, match_all, match_labels
 from pyomo_ddr.validation.rows import at_levels, constant_levels, is_whole
 from pyomo_ddr.validation.tables import Table
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.programme.labels import Label, listing
-from pyomo_ddr.validation.advice import long_format_advice
-from pyomo_ddr.validation.items import items_by_label
-from pyomo_ddr.validation.matching import count_matches, match_all, match_labels
+from pyomo_ddr.validation.cells.advice import long_format_advice
+from pyomo_ddr.validation.labels.items import items_by_label
+from pyomo_ddr.validation.labels.matching import count_matches, match_all, match_labels
 from pyomo_ddr.validation.rows import is_whole
 from pyomo_ddr.validation.tables import Table
 

@@ -1,0 +1,1 @@
+"""Matches the labels of columns and items to the entries of a Param."""
