@@ -89,6 +89,7 @@ class Batch:
     """N copies of ``optimise z'(M y + m) + c'y + k`` over bounded rows ``A y`` and bounded ``y``.
 
     `sense` is +1 to minimise and -1 to maximise. A missing bound is infinite, in every sample alike.
+    `known` holds the known values that the numbers were computed from, if the programme has any.
     """
 
     size: int
@@ -105,6 +106,7 @@ class Batch:
     lower: Array
     upper: Array
     settings: SolverSettings = DEFAULT_SETTINGS
+    known: Array | None = None
 
     @property
     def shared_region(self) -> bool:
@@ -116,6 +118,8 @@ class Batch:
         """Select samples, by a slice or by an array of positions, which may repeat."""
         size = len(range(self.size)[samples]) if isinstance(samples, slice) else len(samples)
         parts: dict[str, Any] = {name: take_rows(getattr(self, name), samples) for name in VECTOR_PARTS}
+        if self.known is not None:
+            parts["known"] = take_rows(self.known, samples)
         return replace(self, size=size, M=self.M.take(samples), A=self.A.take(samples), **parts)
 
     def cost(self, Z: Array) -> Array:

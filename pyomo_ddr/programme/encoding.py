@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.programme.labels import Label, Parameter
+from pyomo_ddr.programme.link import ABSENT, Definitions, ModelLink, Place, Witness
 from pyomo_ddr.programme.programme import PARTS, Programme
 from pyomo_ddr.programme.saved_settings import decode_settings, encode_settings
 from pyomo_ddr.programme.tape import OPERATIONS, Entries, Step
@@ -21,14 +23,7 @@ _PARAMETERS = ("predicted", "known")
 
 def encode_programme(programme: Programme) -> dict[str, Any]:
     """Return a programme as dicts, lists, text and finite numbers."""
-    parts = {
-        name: {
-            "constants": encode_floats(part.constants),
-            "positions": part.positions.tolist(),
-            "steps": part.slots.tolist(),
-        }
-        for name, part in programme.parts.items()
-    }
+    parts = {name: _encode_entries(part) for name, part in programme.parts.items()}
     for name, (rows, columns) in programme.patterns.items():
         parts[name].update(rows=rows.tolist(), columns=columns.tolist())
     return {
@@ -41,6 +36,7 @@ def encode_programme(programme: Programme) -> dict[str, Any]:
             ("number", encode_floats(step[1])) if step[0] == "number" else step for step in programme.tape
         ],
         "settings": encode_settings(programme.settings),
+        "link": _encode_link(programme.link),
     }
 
 
@@ -74,6 +70,8 @@ def decode_programme(data: Any) -> Programme:
         tape=tape,
         settings=decode_settings(data.get("settings")),
     )
+    if data.get("link") is not None:
+        programme = replace(programme, link=_decode_link(data["link"], programme))
     programme.constant_batch()
     return programme
 
@@ -131,6 +129,14 @@ def _decode_pattern(data: Any, height: int, width: int) -> tuple[Array, Array]:
     return rows, columns
 
 
+def _encode_entries(entries: Entries) -> dict[str, Any]:
+    return {
+        "constants": encode_floats(entries.constants),
+        "positions": entries.positions.tolist(),
+        "steps": entries.slots.tolist(),
+    }
+
+
 def _decode_entries(data: Any, size: int, steps: int) -> Entries:
     entries = Entries(
         decode_floats(data["constants"]),
@@ -158,3 +164,65 @@ def _decode_tape(data: Sequence[Any], known: int) -> tuple[Step, ...]:
             decode_indices(operands, known if is_leaf else len(tape))
         tape.append((operation, *operands))
     return tuple(tape)
+
+
+def _encode_link(link: ModelLink) -> dict[str, Any]:
+    return {
+        "auxiliary": link.auxiliary,
+        "definitions": link.definitions and _encode_definitions(link.definitions),
+        "data": {"names": link.data, **_encode_entries(link.data_values)},
+        "witnesses": link.witnesses,
+    }
+
+
+def _decode_link(data: Any, programme: Programme) -> ModelLink:
+    auxiliary, steps = typed(data["auxiliary"], int), len(programme.tape)
+    require(0 <= auxiliary < len(programme.variables), "the number of auxiliary variables is out of range")
+    definitions = None
+    if data["definitions"] is not None:
+        free = len(programme.variables) - auxiliary
+        definitions = _decode_definitions(data["definitions"], free, len(programme.outputs), steps)
+    names = tuple(typed(name, str) for name in typed(data["data"]["names"], list))
+    witnesses = None
+    if data["witnesses"] is not None:
+        witnesses = tuple(None if each is None else _decode_witness(*each) for each in data["witnesses"])
+        known = sum(len(parameter.labels) for parameter in programme.known)
+        require(len(witnesses) == known, "the witnesses and the known entries differ in number")
+    return ModelLink(
+        auxiliary, definitions, names, _decode_entries(data["data"], len(names), steps), witnesses
+    )
+
+
+def _encode_definitions(definitions: Definitions) -> dict[str, Any]:
+    return {
+        "variables": definitions.variables,
+        "rows": definitions.rows,
+        "terms": definitions.terms.T.tolist(),
+        **{name: _encode_entries(getattr(definitions, name)) for name in ("factors", "lower", "upper")},
+    }
+
+
+def _decode_definitions(data: Any, free: int, outputs: int, steps: int) -> Definitions:
+    variables, rows = _decode_labels(data["variables"]), _decode_labels(data["rows"])
+    require(len(rows) == len(variables), "the defined variables and their rows differ in number")
+    owners, columns, entries = data["terms"]
+    terms = np.column_stack(
+        [
+            decode_indices(owners, len(variables)),
+            decode_indices(columns, free + len(variables), least=ABSENT),
+            decode_indices(entries, outputs, least=ABSENT),
+        ]
+    )
+    in_order = (np.diff(terms[:, 0]) >= 0).all() and (terms[:, 1] < free + terms[:, 0]).all()
+    require(in_order, "the definitions are out of order")
+    lower, upper = (_decode_entries(data[name], len(variables), steps) for name in ("lower", "upper"))
+    return Definitions(
+        variables, rows, terms, _decode_entries(data["factors"], len(terms), steps), lower, upper
+    )
+
+
+def _decode_witness(place: Any, anchor: Any, offset: Any, slope: Any) -> Witness:
+    require(
+        math.isfinite(typed(offset, float) + typed(slope, float)) and slope != 0, "a witness is not usable"
+    )
+    return Witness(Place(*(typed(part, str) for part in place)), typed(anchor, str), offset, slope)

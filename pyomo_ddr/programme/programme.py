@@ -12,6 +12,7 @@ from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.batch import Array, Batch, SampleMatrix
 from pyomo_ddr.programme.labels import Label, Parameter
 from pyomo_ddr.programme.limits import INFINITE_BOUND, MAX_COEFFICIENT, MAX_MAGNITUDE, check_cells
+from pyomo_ddr.programme.link import NO_LINK, ModelLink
 from pyomo_ddr.programme.settings import DEFAULT_SETTINGS, SolverSettings
 from pyomo_ddr.programme.tape import Entries, Step, run
 
@@ -44,11 +45,19 @@ class Programme:
     parts: dict[str, Entries]
     tape: tuple[Step, ...]
     settings: SolverSettings = DEFAULT_SETTINGS
+    link: ModelLink = NO_LINK
 
     @cached_property
     def outputs(self) -> tuple[Label, ...]:
         """The labels of ``z``."""
         return tuple(label for parameter in self.predicted for label in parameter.labels)
+
+    @cached_property
+    def decided(self) -> tuple[str, ...]:
+        """The names of the user's variables that a decision sets: the free, and then the defined."""
+        free = self.variables[: len(self.variables) - self.link.auxiliary]
+        defined = self.link.definitions.variables if self.link.definitions else ()
+        return tuple(label.name for label in (*free, *defined))
 
     @property
     def shared_region(self) -> bool:
@@ -61,9 +70,10 @@ class Programme:
         check_cells("The samples' programmes", size * max(varying, len(self.tape), len(self.variables)))
         if not self.known:
             return replace(self._only_batch, size=size)
-        columns = [(known or {})[parameter.name] for parameter in self.known]
-        values = run(self.tape, np.asfortranarray(np.hstack(columns)))
-        return self._checked({name: part.evaluate(values, size) for name, part in self.parts.items()}, size)
+        table = np.hstack([(known or {})[parameter.name] for parameter in self.known])
+        steps = run(self.tape, np.asfortranarray(table))
+        numbers = {name: part.evaluate(steps, size) for name, part in self.parts.items()}
+        return replace(self._checked(numbers, size), known=table)
 
     def constant_batch(self) -> Batch:
         """Return one sample in which all that the known parameters reach is left open, or 0."""

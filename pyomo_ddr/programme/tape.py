@@ -69,6 +69,12 @@ class Symbol:
     def __neg__(self) -> Number:
         return self * -1.0
 
+    def __sub__(self, other: Number) -> Number:
+        return self + -other
+
+    def __rsub__(self, other: Number) -> Number:
+        return -self + other
+
     __radd__ = __add__
     __rmul__ = __mul__
 
