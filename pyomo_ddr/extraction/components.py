@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.component_namer import index_repr
-from pyomo.core.base.param import ParamData
 from pyomo.repn.util import categorize_valid_components
 
 from pyomo_ddr.errors import InputError
-from pyomo_ddr.programme.labels import Label, Parameter, listing, plain
+from pyomo_ddr.programme.labels import Label, listing, plain
 
 _REMEDIES = (
     ("SOSConstraint", "Write it with binary variables and linear constraints"),
@@ -21,7 +19,8 @@ _REMEDIES = (
     ("Disjunct", "Apply TransformationFactory('gdp.bigm') or 'gdp.hull' first"),
     ("LogicalConstraint", "Apply TransformationFactory('core.logical_to_linear') first"),
     ("Arc", "Apply TransformationFactory('network.expand_arcs') first"),
-    ("Complementarity", "Apply TransformationFactory('mpec.simple_disjunction'), then 'gdp.bigm', first"),
+    ("Complementarity", "Apply TransformationFactory('mpec.simple_disjunction') first"),
+    ("Objective", "Move it out of its Disjunct"),
 )
 
 
@@ -34,13 +33,13 @@ def check_block(block: Any) -> None:
     if not block.parent_component().is_constructed():
         raise InputError(
             f"The model {block.name!r} is abstract. Call create_instance(), and pass the instance and its "
-            "Params."
+            "Params; or give Problem.from_builder a function that creates it from the data."
         )
 
 
-def check_kinds(block: Any) -> None:
-    """Refuse active components that a linear programme cannot express."""
-    valid = {pyo.Block, pyo.Objective, pyo.Constraint, pyo.Suffix}
+def check_kinds(block: Any, kinds: Iterable[type] = (pyo.Objective,)) -> None:
+    """Refuse active components other than blocks, constraints, suffixes and those of the given `kinds`."""
+    valid = {pyo.Block, pyo.Constraint, pyo.Suffix, *kinds}
     _, unknown = categorize_valid_components(block, active=True, valid=valid)
     found = {kind.__name__: members for kind, members in unknown.items()}
     for kind, remedy in (*_REMEDIES, *((kind, "Write it as linear constraints") for kind in found)):
@@ -83,68 +82,10 @@ class Namer:
         return Label(name, tuple(map(plain, values)), name + index_repr(index))
 
 
-def read_params(block: Any, params: Any, role: str) -> tuple[tuple[Parameter, ...], dict[int, int]]:
-    """Return the labels of the predicted or known Params, and each existing member's position by ``id``."""
-    single = isinstance(params, ComponentBase | str) or not isinstance(params, Iterable)
-    if isinstance(params, set | frozenset):
-        raise InputError(f"{role}= is a set, which has no order. Pass a list of Params.")
-    parameters: list[Parameter] = []
-    positions: dict[int, int] = {}
-    namer, position = Namer(), 0
-    for given in [] if params is None else [params] if single else params:
-        param = _checked_param(block, given, role)
-        labels = []
-        for label, member in _members(param, namer):
-            if member is not None and positions.setdefault(id(member), position) != position:
-                raise InputError(f"{label.name!r} is listed twice in {role}=. List it once.")
-            labels.append(label)
-            position += 1
-        parameters.append(Parameter(param.name, tuple(labels)))
-    return tuple(parameters), positions
-
-
-def _checked_param(block: Any, given: Any, role: str) -> Any:
-    param = block.find_component(given) if isinstance(given, str) else given
-    if isinstance(given, str) and param is None:
-        raise InputError(f"{role}= names {given!r}, which the block does not have. Pass the Param itself.")
-    if not isinstance(param, pyo.Param | ParamData):
-        what = repr(param.name) if isinstance(param, ComponentBase) else "what was passed"
-        raise InputError(
-            f"{role}= takes a mutable Param or a list of them, and {what} is of type {type(param).__name__}. "
-            "Declare it as Param(..., mutable=True)."
-        )
-    if not param.parent_component().is_constructed():
-        raise InputError(f"Param {param.name!r} belongs to an abstract model. Pass the instance's own Param.")
-    owners = param._data.values() if param.is_indexed() and param.is_reference() else [param]
-    if not all(
-        isinstance(each, pyo.Param | ParamData) and each.parent_component().mutable for each in owners
-    ):
-        raise InputError(
-            f"Param {param.name!r} is immutable, so Pyomo has put its values into the expressions. "
-            "Declare it with mutable=True."
-        )
-    return param
-
-
-def _members(param: Any, namer: Namer) -> Iterator[tuple[Label, Any]]:
-    if not param.is_indexed():
-        yield namer.label(param), param
-        return
-    # Looking a member up by its index would create it, and so change the user's model.
-    members = param._data
-    for index in param.index_set() if param.index_set().isfinite() else members:
-        yield namer.at(param, index), members.get(index)
-
-
-def variables_by_name(block: Any) -> dict[str, Any]:
-    """Return all variables under a block, deactivated parts included, by their names relative to it."""
-    found = {}
-    for component in block.component_objects(descend_into=False):
-        if isinstance(component, pyo.Var | pyo.Block) and not component.is_reference():
-            for member in component.values():
-                name = member.getname(fully_qualified=True, relative_to=block)
-                if isinstance(component, pyo.Var):
-                    found[name] = member
-                else:
-                    found.update({f"{name}.{key}": each for key, each in variables_by_name(member).items()})
-    return found
+def present_value(member: Any) -> float | None:
+    """Return the number that a Param's member, a variable or an expression has, or None if it has none."""
+    try:
+        value = pyo.value(member, exception=False)
+        return None if value is None or isinstance(value, str) else float(value)
+    except (TypeError, ValueError, ArithmeticError):
+        return None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import suppress
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
@@ -10,17 +10,22 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr as nodes
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
+from pyomo_ddr.extraction.polynomials import CONSTANT, Polynomial, constant, is_constant, pruned, total
 from pyomo_ddr.programme.tape import OPERATIONS, Number, Step, Symbol, apply
 
-#: The column of a variable and the position of a predicted entry; None where the term has none.
-Monomial: TypeAlias = tuple[int | None, int | None]
-Polynomial: TypeAlias = dict[Monomial, Number]
-CONSTANT: Monomial = (None, None)
-
-_NONLINEAR = "is not linear in the variables. Reformulate it with linear terms, or fix a variable"
+_NONLINEAR = (
+    "is not linear in the variables. Quadratic and other nonlinear terms are not supported: approximate the "
+    "term with a Piecewise, or fix one of its variables"
+)
+_NO_VALUE = (
+    "has no value. Give it one. Or add it to predicted= if it is a cost to forecast, or to known= if its "
+    "value comes with each sample"
+)
 _NOT_AFFINE = "is not affine in the predicted Params. Predict the whole coefficient as a Param of its own"
 
 
@@ -37,18 +42,24 @@ Result: TypeAlias = Polynomial | Fault
 class Walker(StreamBasedExpressionVisitor):
     """Turns expressions into polynomials without zero terms, and leaves the model as it is.
 
-    `predicted` and `known` give the position of each Param member by its ``id``, and `column` gives that of
-    a free variable. The walker notes in `met_predicted` and `met_known` the members that it comes across.
+    `predicted` and `known` give the position of each entry by its ``id``, and `column` gives that of a free
+    variable. Fixed variables count as numbers, unless their ``id`` is in `kept`. The walker notes the entries
+    that it comes across in `met_predicted` and `met_known`, and in `met_data` the Params and fixed variables.
     """
 
     def __init__(
-        self, predicted: dict[int, int], known: dict[int, int], column: Callable[[Any], int]
+        self,
+        predicted: dict[int, int],
+        known: dict[int, int],
+        column: Callable[[Any], int],
+        kept: Container[int] = (),
     ) -> None:
         super().__init__()
         self.steps: dict[Step, int] = {}
         self.met_predicted: set[int] = set()
         self.met_known: set[int] = set()
-        self._predicted, self._known, self._column = predicted, known, column
+        self.met_data: dict[int, Any] = {}
+        self._predicted, self._known, self._column, self._kept = predicted, known, column, kept
         self._named: dict[int, Result] = {}
 
     def read(self, expression: Any) -> Result:
@@ -56,11 +67,22 @@ class Walker(StreamBasedExpressionVisitor):
         descend, result = self.beforeChild(None, expression, 0)
         return self.walk_expression(expression) if descend else result
 
+    def read_datum(self, leaf: Any, value: Any) -> Result:
+        """Return the polynomial of a Param, a fixed variable or another constant that has `value`."""
+        # A Param that holds an expression changes with that expression's own leaves.
+        is_data = isinstance(leaf, ParamData | VarData) and not hasattr(value, "is_expression_type")
+        if is_data or id(leaf) in self._known:
+            self.met_data[id(leaf)] = leaf
+        if id(leaf) in self._known:
+            self.met_known.add(self._known[id(leaf)])
+            return {CONSTANT: Symbol(self.steps, ("known", self._known[id(leaf)]))}
+        return self._value(leaf, value)
+
     def beforeChild(self, node: Any, child: Any, position: int) -> tuple[bool, Any]:
         """Read leaves at once, and descend into the rest."""
         kind = child.__class__
         if kind in native_numeric_types:
-            return False, _constant(float(child))
+            return False, constant(float(child))
         if kind is nodes.MonomialTermExpression:
             factor, variable = child.args
             if factor.__class__ in native_numeric_types and factor and not variable.fixed:
@@ -90,13 +112,13 @@ class Walker(StreamBasedExpressionVisitor):
                 return operand
             parts.append(operand)
         if isinstance(node, nodes.SumExpression):
-            return _sum(parts)
+            return total(parts)
         if isinstance(node, nodes.NegationExpression):
             return {monomial: -factor for monomial, factor in parts[0].items()}
         if isinstance(node, nodes.DivisionExpression) and is_constant(parts[1]):
             if not parts[1]:
                 return Fault(node, "divides by zero. Correct the divisor")
-            return _pruned({key: apply("div", each, parts[1][CONSTANT]) for key, each in parts[0].items()})
+            return pruned({key: apply("div", each, parts[1][CONSTANT]) for key, each in parts[0].items()})
         if isinstance(node, nodes.PowExpression) and parts[1] in ({}, {CONSTANT: 1.0}):
             return parts[0] if parts[1] else {CONSTANT: 1.0}
         if not all(map(is_constant, parts)):
@@ -104,48 +126,26 @@ class Walker(StreamBasedExpressionVisitor):
         return _function(node, [part.get(CONSTANT, 0.0) for part in parts])
 
     def _leaf(self, leaf: Any) -> Result:
-        if leaf.is_variable_type() and not leaf.is_indexed():
-            return self._value(leaf, leaf.value) if leaf.fixed else {(self._column(leaf), None): 1.0}
+        if leaf.is_indexed():
+            return Fault(leaf, "is indexed by an expression. Index it by plain values")
+        if leaf.is_variable_type():
+            if leaf.fixed and id(leaf) not in self._kept:
+                return self.read_datum(leaf, leaf.value)
+            return {(self._column(leaf), None): 1.0}
         if id(leaf) in self._predicted:
             self.met_predicted.add(self._predicted[id(leaf)])
             return {(None, self._predicted[id(leaf)]): 1.0}
-        if id(leaf) in self._known:
-            self.met_known.add(self._known[id(leaf)])
-            return {CONSTANT: Symbol(self.steps, ("known", self._known[id(leaf)]))}
-        if leaf.is_indexed():
-            return Fault(leaf, "is indexed by an expression. Index it by plain values")
-        return self._value(leaf, leaf(exception=False))
+        return self.read_datum(leaf, leaf(exception=False))
 
     def _value(self, leaf: Any, value: Any) -> Result:
         if value is None:
-            return Fault(leaf, "has no value. Give it one, or, if it is a Param, list it as known")
+            return Fault(leaf, _NO_VALUE)
         if hasattr(value, "is_expression_type"):  # a mutable Param may hold an expression
             return self.read(value)
         if not isinstance(value, str):
             with suppress(TypeError, ValueError):
-                return _constant(float(value.item() if isinstance(value, np.ndarray) else value))
+                return constant(float(value.item() if isinstance(value, np.ndarray) else value))
         return Fault(leaf, f"has the value {value!r}. Give it a number")
-
-
-def is_constant(polynomial: Polynomial) -> bool:
-    """Tell whether a polynomial has neither a variable nor a predicted entry."""
-    return len(polynomial) == (CONSTANT in polynomial)
-
-
-def _constant(value: Number) -> Polynomial:
-    return {} if value == 0 else {CONSTANT: value}
-
-
-def _pruned(polynomial: Polynomial) -> Polynomial:
-    return {monomial: factor for monomial, factor in polynomial.items() if factor != 0}
-
-
-def _sum(parts: list[Polynomial]) -> Polynomial:
-    total: Polynomial = {}
-    for part in parts:
-        for monomial, factor in part.items():
-            total[monomial] = total[monomial] + factor if monomial in total else factor
-    return _pruned(total)
 
 
 def _product(node: Any, left: Result, right: Result) -> Result:
@@ -169,7 +169,7 @@ def _product(node: Any, left: Result, right: Result) -> Result:
             )
             term[monomial] = factor * other
         terms.append(term)
-    return _sum(terms)
+    return total(terms)
 
 
 def _branch(node: Any, condition: Result, then: Result, otherwise: Result) -> Result:
@@ -179,13 +179,9 @@ def _branch(node: Any, condition: Result, then: Result, otherwise: Result) -> Re
         return _not_linear(node, [condition])
     test = condition.get(CONSTANT, 0.0)
     if not isinstance(test, Symbol):
-        return (
-            Fault(node, "has an undefined condition. Correct it")
-            if np.isnan(test)
-            else then
-            if test
-            else otherwise
-        )
+        if np.isnan(test):
+            return Fault(node, "has an undefined condition. Correct it")
+        return then if test else otherwise
     if isinstance(then, Fault):
         return then
     if isinstance(otherwise, Fault):
@@ -202,18 +198,18 @@ def _not_linear(node: Any, parts: list[Polynomial]) -> Fault:
 def _function(node: Any, numbers: list[Number]) -> Result:
     """Apply a node to operands that hold no variable and nothing predicted."""
     if isinstance(node, nodes.PowExpression):
-        return _constant(apply("pow", *numbers))
+        return constant(apply("pow", *numbers))
     if isinstance(node, MaxExpression | MinExpression):
-        return _constant(reduce(lambda left, right: apply(node.getname(), left, right), numbers))
+        return constant(reduce(lambda left, right: apply(node.getname(), left, right), numbers))
     if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in OPERATIONS:
-        return _constant(apply(node.getname(), *numbers))
+        return constant(apply(node.getname(), *numbers))
     if isinstance(node, nodes.EqualityExpression):
-        return _constant(apply("eq", *numbers))
+        return constant(apply("eq", *numbers))
     if isinstance(node, nodes.InequalityExpression):
-        return _constant(apply("lt" if node.strict else "le", *numbers))
+        return constant(apply("lt" if node.strict else "le", *numbers))
     if isinstance(node, nodes.RangedExpression):
         first, second = ("lt" if strict else "le" for strict in node.strict)
-        return _constant(apply(first, *numbers[:2]) * apply(second, *numbers[1:]))
+        return constant(apply(first, *numbers[:2]) * apply(second, *numbers[1:]))
     if any(isinstance(number, Symbol) for number in numbers):
         return Fault(node, "cannot be computed for each sample. Pass its value as a known Param of its own")
-    return _constant(float(node._apply_operation(numbers)))
+    return constant(float(node._apply_operation(numbers)))

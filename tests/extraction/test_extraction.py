@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 import pytest
 import reference
 from numpy.testing import assert_allclose, assert_array_equal
-from pyomo import dae, gdp
+from pyomo import dae, gdp, mpec
 from pyomo.core.expr.numeric_expr import NPV_MaxExpression, NPV_MinExpression
 
 import pyomo_ddr as ddr
@@ -345,10 +345,8 @@ REFUSED = {
     "several active objectives: 'cost', 'other'. Deactivate": lambda m: new(
         m, "other", pyo.Objective(expr=m.y[0])
     ),
-    "SOSConstraint: 'sos'.*binary": lambda m: new(m, "sos", pyo.SOSConstraint(var=m.y, sos=1)),
-    "Disjunction: 'either'.*gdp.bigm": disjunction,
-    "LogicalConstraint: 'logic'.*logical_to_linear": lambda m: new(
-        m, "logic", pyo.LogicalConstraint(expr=~new(m, "b", pyo.BooleanVar()))
+    "Complementarity: 'either'.*mpec.simple_disjunction": lambda m: new(
+        m, "either", mpec.Complementarity(expr=mpec.complements(m.y[0] >= 0, m.y[1] >= 0))
     ),
     r"'rate\[0\]' is a DerivativeVar": derivative,
     "model is infeasible": lambda m: row(m, m.y[0] + m.y[1] >= 1.5),
@@ -389,9 +387,14 @@ def test_a_model_that_cannot_be_compiled_is_refused_by_name(message):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (lambda m: (m, new(m, "rigid", pyo.Param(initialize=1))), "'rigid' is immutable.*mutable=True"),
+        (
+            lambda m: (m, new(m, "rigid", pyo.Param(initialize=1))),
+            "'rigid' is immutable.*mutable=True.*predicted=model.buy.*from_builder",
+        ),
         (lambda m: (m, m.z, new(m, "rigid", pyo.Param(initialize=1))), "'rigid' is immutable"),
-        (lambda m: (m, m.y), "'y' is of type IndexedVar"),
+        (lambda m: (m, m.one), "'one' is of type ScalarConstraint.*three routes"),
+        (lambda m: (m, np.ones(2)), "of type float64.*from_builder"),
+        (lambda m: (m, m.z, m.y), "'y', which is not fixed"),
         (lambda m: (m, "price"), "names 'price'"),
         (lambda m: (m, []), "Nothing is predicted"),
         (lambda m: (m, [m.z, m.z]), "listed twice"),

@@ -1,0 +1,134 @@
+"""Turns a `Draft` of plain rows into the arrays of a `Programme`."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_ddr.errors import InputError
+from pyomo_ddr.extraction.draft import LOWER, UPPER, Draft, Row
+from pyomo_ddr.extraction.polynomials import CONSTANT, is_constant
+from pyomo_ddr.programme.labels import Label
+from pyomo_ddr.programme.link import ABSENT, Definitions, ModelLink
+from pyomo_ddr.programme.programme import PARTS, Programme
+from pyomo_ddr.programme.tape import Entries, Number, apply
+
+
+def assemble(draft: Draft) -> Programme:
+    """Return the programme of a draft that has no switches, and no predicted entry in a row."""
+    return _Assembly(draft).programme()
+
+
+class _Assembly:
+    """The arrays while they are filled. The user's free variables come first, and then the auxiliary ones."""
+
+    def __init__(self, draft: Draft) -> None:
+        self.draft = draft
+        defined = {definition.column for definition in draft.definitions}
+        self.free = [at for at, column in enumerate(draft.columns) if not (column.auxiliary or at in defined)]
+        if not self.free:
+            raise InputError("The model has no free variable, so there is nothing to decide. Unfix one.")
+        self.auxiliary = [at for at, column in enumerate(draft.columns) if column.auxiliary]
+        self.position = {column: at for at, column in enumerate(self.free + self.auxiliary)}
+        self.rows: list[Label] = []
+        self.conditions: list[Label] = []
+        self.numbers: dict[str, list[Number]] = {name: [] for name in PARTS}
+        self.places: dict[str, list[tuple[int, int]]] = {"M": [], "A": []}
+
+    def programme(self) -> Programme:
+        """Fill the arrays."""
+        draft = self.draft
+        columns = [draft.columns[at] for at in self.position]
+        self.numbers["lower"] = [column.bound(LOWER) for column in columns]
+        self.numbers["upper"] = [column.bound(UPPER) for column in columns]
+        for row in draft.rows:
+            if is_constant(row.terms):
+                self._add_condition(row)
+            else:
+                self._add_row(row)
+        self._add_objective()
+        link = ModelLink(
+            len(self.auxiliary), self._definitions(), tuple(draft.data), self._data(), draft.witnesses
+        )
+        patterns = {
+            name: np.array(places, dtype=int).reshape(-1, 2).T for name, places in self.places.items()
+        }
+        return Programme(
+            block=draft.block,
+            sense=draft.sense,
+            predicted=draft.predicted,
+            known=draft.known,
+            variables=tuple(column.label for column in columns),
+            rows=tuple(self.rows),
+            conditions=tuple(self.conditions),
+            integer=np.array([column.domain.integer for column in columns], dtype=bool),
+            patterns={name: (rows.copy(), across.copy()) for name, (rows, across) in patterns.items()},
+            parts={name: Entries.of(numbers) for name, numbers in self.numbers.items()},
+            tape=tuple(draft.steps),
+            link=link,
+        )
+
+    def _add_condition(self, row: Row) -> None:
+        for side in row.sides:
+            bound = row.bound(side)
+            excess = (row.terms.get(CONSTANT, 0.0) - bound) * float(side)
+            self.conditions.append(row.label)
+            self.numbers["violation"].append(apply("div", excess, apply("max", 1.0, apply("abs", bound))))
+
+    def _add_row(self, row: Row) -> None:
+        for (column, _), factor in row.terms.items():
+            if column is not None:
+                self.places["A"].append((len(self.rows), self.position[column]))
+                self.numbers["A"].append(factor)
+        self.rows.append(row.label)
+        constant = row.terms.get(CONSTANT, 0.0)
+        if constant in (math.inf, -math.inf):  # it would pass for a missing bound
+            constant = math.nan
+        for side, name in ((LOWER, "row_lower"), (UPPER, "row_upper")):
+            bound = row.bound(side)
+            self.numbers[name].append(bound if bound == side * math.inf else bound - constant)
+
+    def _add_objective(self) -> None:
+        numbers = self.numbers
+        numbers.update(m=[0.0] * len(self.draft.outputs), c=[0.0] * len(self.position), k=[0.0])
+        for (column, output), factor in self.draft.objective.items():
+            if column is not None and output is not None:
+                self.places["M"].append((output, self.position[column]))
+                numbers["M"].append(factor)
+            elif column is not None:
+                numbers["c"][self.position[column]] = factor
+            elif output is not None:
+                numbers["m"][output] = factor
+            else:
+                numbers["k"][0] = factor
+
+    def _definitions(self) -> Definitions | None:
+        definitions = self.draft.definitions
+        if not definitions:
+            return None
+        defined = [definition.column for definition in definitions]
+        position = {column: at for at, column in enumerate(self.free + defined)}
+        terms = [
+            (owner, ABSENT if column is None else position[column], ABSENT if output is None else output)
+            for owner, definition in enumerate(definitions)
+            for column, output in definition.terms
+        ]
+        columns = [self.draft.columns[at] for at in defined]
+        return Definitions(
+            variables=tuple(column.label for column in columns),
+            rows=tuple(definition.row for definition in definitions),
+            terms=np.array(terms, dtype=int).reshape(-1, 3),
+            factors=Entries.of(
+                [factor for definition in definitions for factor in definition.terms.values()]
+            ),
+            lower=Entries.of([column.bound(LOWER) for column in columns]),
+            upper=Entries.of([column.bound(UPPER) for column in columns]),
+        )
+
+    def _data(self) -> Entries:
+        data = self.draft.data.values()
+        following = Entries.of([datum.follows or 0.0 for datum in data])
+        return Entries(
+            np.array([datum.value for datum in data], dtype=float), following.positions, following.slots
+        )

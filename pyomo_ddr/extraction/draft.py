@@ -1,0 +1,128 @@
+"""A private copy of a model as linear rows, which can be reformulated before it becomes a `Programme`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from pyomo_ddr.extraction.polynomials import Polynomial
+from pyomo_ddr.programme.labels import Label, Parameter
+from pyomo_ddr.programme.link import Witness
+from pyomo_ddr.programme.tape import Number, Step, Symbol, apply
+
+#: The sign of a lower and of an upper bound, which is also that of its infinity.
+LOWER, UPPER = SIDES = (-1, 1)
+
+
+def is_missing(bound: Number) -> bool:
+    """Tell whether a bound is infinite."""
+    return not isinstance(bound, Symbol) and math.isinf(bound)
+
+
+def part_label(label: Label, part: int | str) -> Label:
+    """Return the label of one of the rows that a reformulation makes of a component."""
+    return Label(label.component, (*label.index, part), f"{label.name} ({part})")
+
+
+class Domain(NamedTuple):
+    """An interval, or the integers in it."""
+
+    least: float
+    most: float
+    integer: bool
+
+
+@dataclass(slots=True)
+class Column:
+    """A variable, with its own bounds. An `auxiliary` one was added by a reformulation."""
+
+    label: Label
+    domain: Domain
+    lower: Number = -math.inf
+    upper: Number = math.inf
+    auxiliary: bool = False
+
+    def bound(self, side: int) -> Number:
+        """Return the tighter of the variable's own bound and that of its domain."""
+        own, limit = (self.upper, self.domain.most) if side == UPPER else (self.lower, self.domain.least)
+        if own == side * math.inf:
+            return limit
+        return own if math.isinf(limit) else apply("min" if side == UPPER else "max", own, limit)
+
+
+class Switch(NamedTuple):
+    """Makes a row conditional: it need not hold where `off`, a whole number, is above 0.
+
+    `origin` names what the row comes from. `big_m` is the user's own bound on how far the row can then fail,
+    by side.
+    """
+
+    off: Polynomial
+    origin: str
+    big_m: dict[int, float]
+
+
+@dataclass(slots=True)
+class Row:
+    """``lower <= terms <= upper``. The columns in `alone` were written by themselves on one side."""
+
+    label: Label
+    terms: Polynomial
+    lower: Number
+    upper: Number
+    alone: tuple[int, ...] = ()
+    switch: Switch | None = None
+
+    def bound(self, side: int) -> Number:
+        """Return the lower or the upper bound."""
+        return self.upper if side == UPPER else self.lower
+
+    @property
+    def sides(self) -> list[int]:
+        """The sides that have a bound."""
+        return [side for side in SIDES if self.bound(side) != side * math.inf]
+
+    @property
+    def is_equality(self) -> bool:
+        """Whether the two bounds are the same in every sample."""
+        if isinstance(self.lower, Symbol) and isinstance(self.upper, Symbol):
+            return self.lower.slot == self.upper.slot
+        return self.lower == self.upper
+
+
+class Definition(NamedTuple):
+    """A column that is no longer decided, the row that defined it, and what it equals."""
+
+    column: int
+    row: Label
+    terms: Polynomial
+
+
+class Datum(NamedTuple):
+    """A Param or a fixed variable: its value when it was read, and the known values' say in it, if any."""
+
+    value: float
+    follows: Symbol | None = None
+
+
+@dataclass
+class Draft:
+    """A model's columns, rows and objective. Numbers that known values reach are results of `steps`."""
+
+    block: str
+    sense: int
+    predicted: tuple[Parameter, ...]
+    known: tuple[Parameter, ...]
+    steps: dict[Step, int]
+    columns: list[Column] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
+    objective: Polynomial = field(default_factory=dict)
+    data: dict[str, Datum] = field(default_factory=dict)
+    definitions: list[Definition] = field(default_factory=list)
+    witnesses: tuple[Witness | None, ...] | None = None
+
+    @property
+    def outputs(self) -> list[Label]:
+        """The labels of the predicted entries."""
+        return [label for parameter in self.predicted for label in parameter.labels]

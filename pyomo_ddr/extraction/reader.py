@@ -1,0 +1,220 @@
+"""Reads the variables, the constraints and the objective of a Pyomo block into a `Draft`."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import EqualityExpression, InequalityExpression, MonomialTermExpression
+
+from pyomo_ddr.errors import InputError
+from pyomo_ddr.extraction.components import Namer, check_block, present_value, the_objective
+from pyomo_ddr.extraction.draft import LOWER, UPPER, Column, Datum, Domain, Draft, Row, Switch
+from pyomo_ddr.extraction.polynomials import CONSTANT, Polynomial, is_constant, outputs_of, scaled, total
+from pyomo_ddr.extraction.roles import Role, check_used
+from pyomo_ddr.extraction.walker import Fault, Walker
+from pyomo_ddr.programme.labels import Label, listing
+from pyomo_ddr.programme.limits import INFINITE_BOUND
+from pyomo_ddr.programme.tape import Number, Symbol
+
+_LONGEST_TERM = 200
+
+ONLY_THE_OBJECTIVE = (
+    "Only the objective may be predicted. An uncertain demand, capacity, yield or budget is not supported, "
+    "since a decision that suits its forecast may be infeasible at the outcome. Plan for one value of it, "
+    "such as a cautious quantile, and predict the costs alone."
+)
+
+
+class Reader:
+    """Fills `draft` from a block's components, and leaves them as they are."""
+
+    def __init__(self, block: Any, predicted: Role, known: Role) -> None:
+        check_block(block)
+        self.block, self.predicted, self.known = block, predicted, known
+        self.objective = the_objective(block)
+        self.walker = Walker(predicted.params, known.positions, self.column, kept=predicted.variables)
+        self.namer = Namer()
+        self.draft = Draft(
+            block="" if block.parent_block() is None else block.name,
+            sense=int(self.objective.sense),
+            predicted=predicted.parameters,
+            known=known.parameters,
+            steps=self.walker.steps,
+        )
+        #: The Pyomo variable of each column, and the constraint of each row that has one.
+        self.variables: list[Any] = []
+        self.constraints: dict[str, Any] = {}
+        #: By ``id``, the user's BooleanVar that a private binary variable stands for, or None.
+        self.stand_ins: dict[int, Any] = {}
+        #: By ``id``, the Params and fixed variables that were met outside the objective.
+        self.data_in_region: dict[int, Any] = {}
+        self.predicted_in_objective: set[int] = set()
+        self._columns: dict[int, int] = {}
+        self._domains: dict[int, Domain] = {}
+
+    def finish(self) -> None:
+        """Read the objective, and then all the variables and data that it and the rows use."""
+        self.data_in_region, self.walker.met_data = self.walker.met_data, {}
+        in_rows, self.walker.met_predicted = self.walker.met_predicted, set()
+        try:
+            self.draft.objective = dict(self.polynomial(self.objective.expr, self.objective, "The objective"))
+        except InputError:
+            # If the Params passed are not the model's own, that explains why its own have no value.
+            met = in_rows | self.walker.met_predicted | set(self.predicted.variables.values())
+            check_used(self.predicted, met, "predicted")
+            raise
+        self.predicted_in_objective = self.walker.met_predicted
+        for position in self.predicted.variables.values():
+            self.column(self.predicted.members[position])
+        data_in_objective, self.walker.met_data = self.walker.met_data, {}
+        self._add_columns()
+        self.data_in_region |= self.walker.met_data
+        self._add_data(self.data_in_region | data_in_objective)
+
+    def column(self, variable: Any) -> int:
+        """Return the column of a free variable."""
+        column = self._columns.get(id(variable))
+        if column is None:
+            column = self._columns[id(variable)] = len(self.variables)
+            self.variables.append(variable)
+        return column
+
+    def polynomial(self, expression: Any, owner: Any, kind: str) -> Polynomial:
+        """Read an expression of the component `owner`. The caller must not change the result."""
+        result = self.walker.read(expression)
+        if isinstance(result, Fault):
+            term = str(result.term)
+            term = term if len(term) <= _LONGEST_TERM else term[:_LONGEST_TERM] + " ..."
+            raise InputError(f"{kind} {owner.name!r} has the term {term}, which {result.reason}.")
+        return result
+
+    def add_variables(self, block: Any) -> None:
+        """Give a column to each free variable of a block, in the order of their declaration."""
+        for variable in block.component_data_objects(pyo.Var, active=True):
+            if not variable.fixed:
+                self.column(variable)
+
+    def add_row(self, constraint: Any, label: Label, switch: Switch | None) -> None:
+        """Read a constraint."""
+        try:
+            below, body, above = constraint.to_bounded_expression()
+        except ValueError:
+            raise InputError(
+                f"Constraint {constraint.name!r} is a range with a variable at one end. Split it in two."
+            ) from None
+        terms = self.polynomial(body, constraint, "Constraint")
+        ends = {
+            side: self.polynomial(end, constraint, "Constraint")
+            for side, end in ((LOWER, below), (UPPER, above))
+            if end is not None
+        }
+        if not all(map(is_constant, ends.values())) and (len(ends) == 1 or below is above):
+            # Pyomo takes `price * load` for a bound, though it may be part of a cost.
+            terms = total([terms, scaled(next(iter(ends.values())), -1.0)])
+            ends = {side: {} for side in ends}
+        lower, upper = (
+            self._bound(ends.get(side), side, constraint, "Constraint") for side in (LOWER, UPPER)
+        )
+        row = Row(label, terms, lower, upper, self._alone(constraint.expr), switch)
+        if row.sides:
+            self.draft.rows.append(row)
+            self.constraints[label.name] = constraint
+
+    def _alone(self, relation: Any) -> tuple[int, ...]:
+        """Return the columns of the variables that make up a whole side, perhaps times a number."""
+        if not isinstance(relation, EqualityExpression | InequalityExpression):
+            return ()
+        columns = []
+        for side in relation.args:
+            if isinstance(side, VarData):
+                columns.append(self._columns.get(id(side)))
+            elif isinstance(side, MonomialTermExpression):
+                columns.append(self._columns.get(id(side.args[1])))
+        return tuple(column for column in columns if column is not None)
+
+    def _bound(self, polynomial: Polynomial | None, side: int, owner: Any, kind: str) -> Number:
+        if polynomial is None:
+            return side * math.inf
+        if not is_constant(polynomial):
+            outputs = outputs_of(polynomial)
+            if outputs:
+                name = self.draft.outputs[min(outputs)].name
+                raise InputError(f"{kind} {owner.name!r} holds the predicted {name!r}. {ONLY_THE_OBJECTIVE}")
+            raise InputError(f"{kind} {owner.name!r} holds a free variable in a bound. Use a constraint.")
+        bound = polynomial.get(CONSTANT, 0.0)
+        # Modellers write 1e20 or 1e30 for "no bound", and solvers read it so.
+        return side * math.inf if not isinstance(bound, Symbol) and side * bound >= INFINITE_BOUND else bound
+
+    def _add_columns(self) -> None:
+        for position, variable in enumerate(self.variables):
+            if variable.ctype is not pyo.Var:
+                raise InputError(
+                    f"{variable.name!r} is a {variable.ctype.__name__}. Discretise or transform the model "
+                    "first."
+                )
+            original = self.stand_ins.get(id(variable), variable)
+            label = auxiliary_label("_choice", position) if original is None else self.namer.label(original)
+            column = Column(label, self._domain(variable), auxiliary=original is None)
+            if variable.fixed:  # its coefficient is predicted, so it could not be read as a number
+                column.lower = column.upper = self._fixed_value(variable)
+                column.domain = Domain(-math.inf, math.inf, False)
+            else:
+                # The public `lower` and `upper` would build an expression for each variable.
+                column.lower = self._own_bound(variable, variable._lb, LOWER)
+                column.upper = self._own_bound(variable, variable._ub, UPPER)
+            self.draft.columns.append(column)
+        names = Counter(column.label.name for column in self.draft.columns)
+        if len(names) < len(self.variables):
+            raise InputError(
+                f"Several variables are called {listing(name for name in names if names[name] > 1)}, as when "
+                "a model uses those of another. Put them all on one model."
+            )
+
+    def _own_bound(self, variable: Any, bound: Any, side: int) -> Number:
+        kind = "The bound of variable"
+        return self._bound(
+            None if bound is None else self.polynomial(bound, variable, kind), side, variable, kind
+        )
+
+    def _fixed_value(self, variable: Any) -> Number:
+        result = self.walker.read_datum(variable, variable.value)
+        if isinstance(result, Fault):
+            raise InputError(f"The fixed variable {variable.name!r} {result.reason}.")
+        return result.get(CONSTANT, 0.0)
+
+    def _domain(self, variable: Any) -> Domain:
+        if id(variable.domain) not in self._domains:
+            self._domains[id(variable.domain)] = _read_domain(variable)
+        return self._domains[id(variable.domain)]
+
+    def _add_data(self, met: dict[int, Any]) -> None:
+        known = self.known.positions
+        for key, member in met.items():
+            original = self.stand_ins.get(key, member)
+            if original is not None:
+                value = present_value(member)
+                follows = Symbol(self.draft.steps, ("known", known[key])) if key in known else None
+                datum = Datum(math.nan if value is None else value, follows)
+                self.draft.data[self.namer.label(original).name] = datum
+
+
+def auxiliary_label(component: str, number: int) -> Label:
+    """Return the label of a row or a column that the user did not write."""
+    return Label(component, (number,), f"{component}[{number}]")
+
+
+def _read_domain(variable: Any) -> Domain:
+    least, most, step = (None, None, 0) if variable.domain is pyo.Any else variable.domain.get_interval()
+    whole = all(end is None or (step == 1 and float(end).is_integer()) for end in (least, most))
+    if step != 0 and not (step == 1 and whole):
+        raise InputError(
+            f"The domain of variable {variable.name!r} is neither an interval nor a run of integers. "
+            "Use Reals or Integers with bounds, and binary variables for the gaps."
+        )
+    return Domain(
+        -math.inf if least is None else float(least), math.inf if most is None else float(most), step == 1
+    )

@@ -1,0 +1,1 @@
+"""Rewrites of a `Draft` that leave only plain rows, and only the objective predicted."""

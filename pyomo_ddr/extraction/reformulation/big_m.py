@@ -1,0 +1,144 @@
+"""Makes conditional rows linear, by the big-M method.
+
+A row ``a'y <= b`` that may fail when ``off >= 1`` becomes ``a'y - M off <= b``, where ``M`` is the most that
+``a'y - b`` can be within the variables' bounds (Nemhauser and Wolsey, Integer and Combinatorial
+Optimization, I.1.4). Pyomo's ``gdp.bigm`` computes ``M`` once, from the values that the model has, which
+would be wrong for other known values. Here ``M`` is part of the tape, and follows each sample.
+
+A bound that a variable lacks is taken from the plain rows where they imply one, as ``sum(y) == 1`` does for
+``y >= 0``; failing that, ``M`` is the one in the user's ``BigM`` Suffix.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TypeAlias
+
+from pyomo_ddr.errors import InputError
+from pyomo_ddr.extraction.draft import LOWER, SIDES, UPPER, Draft, Row, Switch, is_missing, part_label
+from pyomo_ddr.extraction.polynomials import CONSTANT, Polynomial, columns_of, is_constant, scaled, total
+from pyomo_ddr.programme.tape import Number, Symbol, apply
+
+#: The bounds of the columns, by side.
+Bounds: TypeAlias = dict[int, list[Number]]
+
+
+def linearise_conditional_rows(draft: Draft) -> None:
+    """Replace each row that has a switch by plain rows."""
+    if all(row.switch is None for row in draft.rows):
+        return
+    bounds = declared_bounds(draft)
+    if any(_lacks(row.terms, side, bounds) for row in draft.rows if row.switch for side in row.sides):
+        _add_implied_bounds([row for row in draft.rows if row.switch is None], bounds)
+    rows: list[Row] = []
+    for row in draft.rows:
+        rows += [row] if row.switch is None else _linear_rows(draft, row, row.switch, bounds)
+    draft.rows = rows
+
+
+def declared_bounds(draft: Draft) -> Bounds:
+    """Return the bounds that the variables and their domains state."""
+    return {side: [column.bound(side) for column in draft.columns] for side in SIDES}
+
+
+def extreme(terms: Polynomial, side: int, bounds: Bounds) -> Number:
+    """Return the least or the greatest value of a linear polynomial within the bounds, or an infinity."""
+    if _lacks(terms, side, bounds):
+        return side * math.inf
+    return sum((_term_extreme(factor, column, side, bounds) for (column, _), factor in terms.items()), 0.0)
+
+
+def _linear_rows(draft: Draft, row: Row, switch: Switch, bounds: Bounds) -> Iterator[Row]:
+    if is_constant(switch.off) and not isinstance(switch.off.get(CONSTANT), Symbol):
+        if not switch.off:
+            yield replace(row, switch=None)
+        return
+    for side in row.sides:
+        reach = extreme(row.terms, side, bounds)
+        if not is_missing(reach):
+            big_m = apply("max", (reach - row.bound(side)) * float(side), 0.0)
+        elif side in switch.big_m:
+            big_m = switch.big_m[side]
+        else:
+            raise _missing_bound(draft, switch, _lacks(row.terms, side, bounds)[0])
+        if is_missing(reach) or big_m != 0:
+            terms = total([row.terms, scaled(switch.off, big_m * float(-side))])
+            if side == UPPER:
+                yield Row(part_label(row.label, "upper"), terms, -math.inf, row.upper)
+            else:
+                yield Row(part_label(row.label, "lower"), terms, row.lower, math.inf)
+
+
+def _missing_bound(draft: Draft, switch: Switch, lacking: tuple[int, int]) -> InputError:
+    column, side = lacking
+    which, method = ("upper", "setub") if side == UPPER else ("lower", "setlb")
+    return InputError(
+        f"Variable {draft.columns[column].label.name!r} has no {which} bound, which is needed to write "
+        f"{switch.origin} with binary variables. Give it one, with bounds= or {method}(): the tighter, the "
+        "faster the solves."
+    )
+
+
+def _needed_sides(factor: Number, side: int) -> tuple[int, ...]:
+    """Return the sides of a variable's bounds at which its term is at an extreme."""
+    return SIDES if isinstance(factor, Symbol) else (side if factor > 0 else -side,)
+
+
+def _lacks(terms: Polynomial, side: int, bounds: Bounds) -> list[tuple[int, int]]:
+    """Return the columns and the sides of the missing bounds that let a polynomial grow to one side."""
+    return [
+        (column, needed)
+        for (column, _), factor in terms.items()
+        if column is not None
+        for needed in _needed_sides(factor, side)
+        if is_missing(bounds[needed][column])
+    ]
+
+
+def _term_extreme(factor: Number, column: int | None, side: int, bounds: Bounds) -> Number:
+    if column is None:
+        return factor
+    first, *others = (factor * bounds[needed][column] for needed in _needed_sides(factor, side))
+    return apply("max" if side == UPPER else "min", first, *others) if others else first
+
+
+def _add_implied_bounds(rows: list[Row], bounds: Bounds) -> None:
+    """Fill in missing bounds from the rows, in rounds, until no row gives a new one."""
+    holding = defaultdict(list)
+    for position, row in enumerate(rows):
+        for column in columns_of(row.terms):
+            holding[column].append(position)
+    waiting = set(range(len(rows)))
+    while waiting:
+        found: dict[tuple[int, int], Number] = {}
+        for position in sorted(waiting):
+            for column, side, bound in _implied_by(rows[position], bounds):
+                earlier = found.get((column, side))
+                tighter = "max" if side == LOWER else "min"
+                found[column, side] = bound if earlier is None else apply(tighter, earlier, bound)
+        for (column, side), bound in found.items():
+            bounds[side][column] = bound
+        waiting = {position for column, _ in found for position in holding[column]}
+
+
+def _implied_by(row: Row, bounds: Bounds) -> Iterator[tuple[int, int, Number]]:
+    """Yield the column, the side and the value of each missing bound that one row implies."""
+    for side in row.sides:
+        # A term can go as far towards the row's bound as the other terms can go away from it.
+        open_columns = {column for column, _ in _lacks(row.terms, -side, bounds)}
+        if len(open_columns) > 1:
+            continue
+        closed = {key: factor for key, factor in row.terms.items() if key[0] not in open_columns}
+        room = None
+        for column in sorted(open_columns or columns_of(row.terms)):
+            factor = row.terms[column, None]
+            if isinstance(factor, Symbol):
+                continue
+            (limited,) = _needed_sides(factor, side)
+            if is_missing(bounds[limited][column]):
+                room = row.bound(side) - extreme(closed, -side, bounds) if room is None else room
+                own = 0.0 if open_columns else _term_extreme(factor, column, -side, bounds)
+                yield column, limited, apply("div", room + own, factor)
