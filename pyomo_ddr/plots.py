@@ -202,7 +202,7 @@ def decision_regions(
     ax.pcolormesh(across, up, region.reshape(side, side), shading="nearest", rasterized=True, **limits)
     ax.plot(*samples[:, pair].T, ".", color="0.15", markersize=3, alpha=0.6)
     ax.set(xlabel=_text(names[pair[0]]), ylabel=_text(names[pair[1]]))
-    labels = _describe(decisions, policy.problem.variables)
+    labels = _describe(decisions, batch.variables)
     labels += ["other decisions"] if region.max() == len(decisions) else []
     handles = [
         Patch(color=colour, label=_text(label)) for colour, label in zip(colours, labels, strict=False)

@@ -6,12 +6,15 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from pyomo_ddr.errors import InputError, MissingExtraError
-from pyomo_ddr.extraction.components import check_block, variables_by_name
+from pyomo_ddr.extraction.components import check_block
+from pyomo_ddr.extraction.lookup import Lookup
+from pyomo_ddr.problem.loading import settle_defined_variables, write_variables
+from pyomo_ddr.problem.staleness import warn_if_stale
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.programme.labels import listing
+from pyomo_ddr.programme.link import NO_LINK, ModelLink
+from pyomo_ddr.programme.tape import Step, run
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,7 +24,8 @@ class Decisions:
     Attributes
     ----------
     y : ndarray of shape (N, n)
-        The values of the model's free variables.
+        The values of the model's free variables. Those that rows define as costs come last, and are
+        valued at the parameters that were solved for.
     value : ndarray of shape (N,)
         The objective at the parameters that were solved for, in the model's own sense and units.
     variables : tuple of str
@@ -33,6 +37,9 @@ class Decisions:
     variables: tuple[str, ...]
     _block: str = ""
     _rows: Any = None
+    _link: ModelLink = NO_LINK
+    _tape: tuple[Step, ...] = ()
+    _known: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -60,7 +67,8 @@ class Decisions:
     def load(self, block: Any, sample: int = 0) -> None:
         """Write one sample's decision into the variables of a Pyomo model.
 
-        Variables are found by name. If any is missing, none is changed. Params keep their values.
+        Variables are found by name. If any is missing, none is changed. Params keep their values, and a
+        variable that a row defines as a cost gets the value of that row at the model's own Params.
 
         Parameters
         ----------
@@ -68,6 +76,12 @@ class Decisions:
             The block that was compiled or its model, a clone of either, or another built in the same way.
         sample : int, default 0
             The row of `y` to load. Negative numbers count from the end.
+
+        Warns
+        -----
+        DDRWarning
+            If the decision breaks the block as it now stands, or if a Param or a fixed variable in it has
+            changed since the problem was made.
         """
         check_block(block)
         if (
@@ -76,33 +90,10 @@ class Decisions:
             or not -len(self) <= sample < len(self)
         ):
             raise InputError(f"sample must be a whole number from 0 to {len(self) - 1}; got {sample!r}.")
-        pairs = list(zip(self._find(block), (self.y[sample] + 0.0).tolist(), strict=True))
-        for variable, value in pairs:
-            if variable.fixed and (variable.value is None or not np.isclose(variable.value, value)):
-                raise InputError(
-                    f"Variable {variable.name!r} is fixed at {variable.value}, and the decision sets it to "
-                    f"{value:g}. Unfix it, or make a new Problem from the model as it is now."
-                )
-        for variable, value in pairs:
-            if not variable.fixed:
-                variable.set_value(value, skip_validation=True)
-
-    def _find(self, block: Any) -> list[Any]:
-        in_model = variables_by_name(block.model())
-        is_model = block.parent_block() is None
-        if is_model and all(name in in_model for name in self.variables):
-            return [in_model[name] for name in self.variables]
-        # The given block stands in for the compiled one, whatever its name: day[2] for day[1], say.
-        prefix = self._block and self._block + "."
-        in_block = in_model if is_model else variables_by_name(block)
-        found = [
-            in_block.get(name[len(prefix) :]) if name.startswith(prefix) else in_model.get(name)
-            for name in self.variables
-        ]
-        missing = [name for name, variable in zip(self.variables, found, strict=True) if variable is None]
-        if missing:
-            raise InputError(
-                f"Block {block.name!r} has no variable {listing(missing)}, so nothing was loaded. "
-                "Pass the model that the problem was made from, or one built in the same way."
-            )
-        return found
+        link = self._link
+        lookup = Lookup(block, self._block, self.variables, rows=link.definitions is not None)
+        variables = write_variables(lookup, self.variables, (self.y[sample] + 0.0).tolist())
+        if link.definitions is not None:
+            settle_defined_variables(lookup, link.definitions)
+        steps = [] if self._known is None else run(self._tape, self._known[[sample % len(self._known)]])
+        warn_if_stale(lookup, variables, link, link.data_values.evaluate(steps, 1)[0])

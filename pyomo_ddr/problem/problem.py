@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from pyomo_ddr.extraction.compiler import extract
+import numpy as np
+
+from pyomo_ddr.errors import warn
+from pyomo_ddr.extraction.compiler import extract, extract_from_builder
 from pyomo_ddr.oracles.oracle import check_feasible, decide
 from pyomo_ddr.problem.decisions import Decisions
+from pyomo_ddr.problem.staleness import FEASIBILITY_TOLERANCE
 from pyomo_ddr.programme.batch import Array, Batch
+from pyomo_ddr.programme.labels import listing
+from pyomo_ddr.programme.link import Definitions
 from pyomo_ddr.programme.programme import Programme
 from pyomo_ddr.programme.settings import SolverSettings
+from pyomo_ddr.programme.tape import run
 from pyomo_ddr.validation.options import check_option
 from pyomo_ddr.validation.samples import read_aligned
 from pyomo_ddr.validation.solver_settings import read_solver_settings
@@ -26,12 +34,14 @@ class Problem:
     Parameters
     ----------
     block : ConcreteModel or Block
-        A linear or mixed-integer linear model with one active objective.
-    predicted : Param or list of Param
-        The mutable Params to predict, in which the objective must be affine. The columns of ``Z`` follow
-        each Param's index order, Param after Param.
-    known : Param or list of Param, optional
-        Mutable Params whose values are given for each sample. They may stand anywhere in the model.
+        A linear or mixed-integer linear model with one active objective. It may hold disjunctions, logical
+        constraints, special ordered sets and `Piecewise` functions.
+    predicted : Param or Var, or a list of them
+        The mutable Params to predict, in which the objective must be affine; or Vars, whose coefficients in
+        the objective are predicted. The columns of ``Z`` follow each one's index order, one after another.
+    known : Param or Var, or a list of them, optional
+        Mutable Params or fixed Vars whose values are given for each sample. They may stand anywhere in the
+        model.
     solver : str or Pyomo solver, default "highs"
         Who solves the samples' programmes.
     solver_options : dict, optional
@@ -44,7 +54,11 @@ class Problem:
     Raises
     ------
     InputError
-        If the model is infeasible or not linear, or a predicted Param stands outside the objective.
+        If the model is infeasible or not linear, or a predicted Param limits the decisions.
+
+    See Also
+    --------
+    Problem.from_builder : For a model that a function builds from plain numbers.
 
     Examples
     --------
@@ -70,10 +84,66 @@ class Problem:
         time_limit: float | None = None,
     ) -> None:
         settings = read_solver_settings(solver, solver_options, mip_gap, time_limit)
-        self._programme = replace(extract(block, predicted, known), settings=settings)
-        constants = self._programme.constant_batch()
-        if self._programme.shared_region:
-            check_feasible(constants)
+        self._programme = _checked(extract(block, predicted, known), settings)
+
+    @classmethod
+    def from_builder(
+        cls,
+        build: Callable[..., Any],
+        predicted: Mapping[str, Any],
+        known: Mapping[str, Any] | None = None,
+        *,
+        solver: Any = "highs",
+        solver_options: dict[str, Any] | None = None,
+        mip_gap: float = 0,
+        time_limit: float | None = None,
+    ) -> Problem:
+        """Make a problem from the function that builds a Pyomo model from plain numbers.
+
+        The function is called at other values than the examples, to find how the model depends on each
+        entry, and the result is checked at random ones. The problem keeps no link to the function.
+
+        Parameters
+        ----------
+        build : callable
+            ``build(**values)`` returns a ConcreteModel, with the same variables and constraints for all
+            values. It may raise an error at values that it does not accept.
+        predicted : dict
+            An example of each argument to predict, by its name: a number, a sequence, an array, a dict, a
+            Series or a frame. Its labels name the entries, and the builder is passed the same type.
+        known : dict, optional
+            An example of each argument whose values are given for each sample.
+        solver, solver_options, mip_gap, time_limit
+            As for `Problem`.
+
+        Returns
+        -------
+        Problem
+            A problem whose decisions load into any model that `build` returns.
+
+        Raises
+        ------
+        InputError
+            If the model is not affine in an argument, its structure changes with one, or a predicted one
+            limits the decisions.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> def build(cost, load):
+        ...     m = pyo.ConcreteModel()
+        ...     m.use = pyo.Var(list(cost), bounds=(0, None))
+        ...     m.carry = pyo.Constraint(expr=sum(m.use.values()) == load)
+        ...     m.total = pyo.Objective(expr=sum(cost[way] * m.use[way] for way in cost))
+        ...     return m
+        >>> problem = Problem.from_builder(build, {"cost": {"road": 3, "rail": 5}}, known={"load": 1})
+        >>> problem.solve([4, 2], known={"load": 10}).y
+        array([[ 0., 10.]])
+        """
+        settings = read_solver_settings(solver, solver_options, mip_gap, time_limit)
+        problem = cls.__new__(cls)
+        problem._programme = _checked(extract_from_builder(build, predicted, known), settings)
+        return problem
 
     @property
     def programme(self) -> Programme:
@@ -88,11 +158,11 @@ class Problem:
     @property
     def variables(self) -> tuple[str, ...]:
         """The names of the free variables, in the order of the columns of `Decisions.y`."""
-        return tuple(label.name for label in self._programme.variables)
+        return self._programme.decided
 
     @property
     def known(self) -> tuple[str, ...]:
-        """The names of the known Params, which are the keys of ``known=``."""
+        """The names of the known Params, Vars or arguments, which are the keys of ``known=``."""
         return tuple(parameter.name for parameter in self._programme.known)
 
     def solve(self, Z: Any, known: Any = None, *, n_jobs: int | None = None) -> Decisions:
@@ -104,8 +174,9 @@ class Problem:
         ----------
         Z : array or frame of shape (N, d)
             Values of the predicted Params. A frame's columns are matched by label. A vector is one sample.
-        known : dict, frame or array, optional
-            N rows of values for each known Param, by its name; or one table of them all.
+        known : dict, frame, array or model, optional
+            N rows of values for each known Param, by its name; or one table of them all; or a Pyomo model,
+            whose present values then hold for every row.
         n_jobs : int, optional
             The number of joblib workers.
 
@@ -141,6 +212,15 @@ class Problem:
         return f"<Problem: {'; '.join(facts)}>"
 
 
+def _checked(programme: Programme, settings: SolverSettings) -> Programme:
+    """Give a new programme its settings, and refuse it if no known values could make it feasible."""
+    programme = replace(programme, settings=settings)
+    constants = programme.constant_batch()
+    if programme.shared_region:
+        check_feasible(constants)
+    return programme
+
+
 def problem_from(programme: Programme) -> Problem:
     """Wrap a programme that was compiled earlier."""
     problem = Problem.__new__(Problem)
@@ -157,4 +237,26 @@ def decisions_at(problem: Problem, batch: Batch, Z: Array, given: Any, n_jobs: i
     """Solve checked samples. The decisions take their row labels from the user's `given` table."""
     Y = decide(batch, Z, n_jobs=check_option("n_jobs", n_jobs))
     rows = row_labels(given, len(Z))
-    return Decisions(Y, batch.objective(Y, Z), batch.variables, problem.programme.block, rows)
+    programme, link, value = problem.programme, problem.programme.link, batch.objective(Y, Z)
+    Y = Y[:, : Y.shape[1] - link.auxiliary]
+    if link.definitions is not None:
+        steps = [] if batch.known is None else run(programme.tape, batch.known)
+        Y = link.definitions.extend(Y, Z, steps)
+        _warn_of_dropped_bounds(link.definitions, Y, steps)
+    return Decisions(Y, value, programme.decided, programme.block, rows, link, programme.tape, batch.known)
+
+
+def _warn_of_dropped_bounds(definitions: Definitions, Y: Array, steps: list[Array]) -> None:
+    values = Y[:, -len(definitions.variables) :]
+    lower, upper = (bounds.evaluate(steps, len(Y)) for bounds in (definitions.lower, definitions.upper))
+    outside = np.maximum(lower - values, values - upper) > FEASIBILITY_TOLERANCE * np.maximum(
+        1.0, abs(values)
+    )
+    if outside.any():
+        names = (definitions.variables[at].name for at in np.flatnonzero(outside.any(axis=0)))
+        warn(
+            f"In {outside.any(axis=1).sum()} of {len(Y)} decisions, first in sample "
+            f"{outside.any(axis=1).argmax()}, {listing(names)} lies outside its bounds. They were dropped, "
+            "since a row defines it from predicted values. Remove the bounds from the model, or limit the "
+            "quantities instead of their cost."
+        )

@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
-import traceback
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pyomo_ddr.errors import InputError
+from pyomo_ddr.extraction.present import is_block, present_known_values
 from pyomo_ddr.programme.labels import Parameter, listing
+from pyomo_ddr.programme.programme import Programme
 from pyomo_ddr.validation.labels.ordering import by_label
 from pyomo_ddr.validation.tables import Table, check_same_rows, read_table
 
+_IN_SKLEARN = (
+    " Inside scikit-learn's searches, known= must be one frame or array, and needs "
+    "sklearn.set_config(enable_metadata_routing=True)."
+)
 
-def known_tables(
-    parameters: Sequence[Parameter], known: Any, size: int, unused: Any = None
-) -> dict[str, Table]:
+
+def known_tables(programme: Programme, known: Any, size: int, unused: Any = None) -> dict[str, Table]:
     """Return a table of `size` rows for each known Param, by its name. `unused` is as for `read_table`."""
-    tables = _read(parameters, known, size, unused)
+    if is_block(known) and programme.known:
+        known = np.tile(present_known_values(programme, known), (size, 1))
+    tables = _read(programme.known, known, size, unused)
     for table in tables.values():
         if len(table.values) != size:
             raise InputError(
                 f"{table.name} has shape {table.values.shape}, and needs a row for each of the {size} "
-                "samples." + _through_sklearn()
+                "samples." + _IN_SKLEARN
             )
     return tables
 
@@ -39,7 +45,8 @@ def _read(parameters: Sequence[Parameter], known: Any, size: int, unused: Any) -
         return {name: by_label(tables[name], labels) for name, labels in parameters}
     if not parameters:
         raise InputError(
-            "known= was given, but the problem has no known Params. List them in Problem(known=)."
+            "known= was given, but the problem has no known Params. List the Params or fixed Vars that "
+            "change in Problem(known=), or such arguments in Problem.from_builder(known=)."
         )
     whole = by_label(
         read_table(known, "known", unused), [label for each in parameters for label in each.labels]
@@ -84,18 +91,7 @@ def _by_name(known: Mapping[Any, Any], names: Sequence[str]) -> dict[str, Any]:
     if missing:
         raise InputError(
             f"The known Param {listing(missing)} has no values. Pass known={{{missing[0]!r}: array}}, with a "
-            "row for each sample." + ("" if known else _through_sklearn())
+            "row for each sample, or known=model for the values that a model has."
+            + ("" if known else _IN_SKLEARN)
         )
     return given
-
-
-def _through_sklearn() -> str:
-    """Return advice on `known`, if one of scikit-learn's searches made the call."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
-    if not any(module.startswith("sklearn.model_selection") for module in modules):
-        return ""
-    return (
-        " scikit-learn's GridSearchCV and cross_val_score split known= with the samples only if it is one "
-        "frame or array, and pass it on to scoring only after "
-        "sklearn.set_config(enable_metadata_routing=True)."
-    )

@@ -284,7 +284,7 @@ def _align(
     """Check that all describe the same samples. Return the tables, the programmes and the weights."""
     check_same_rows(tables)
     size, unused = len(tables[0].values), unused_samples(weights)
-    parameters = known_tables(programme.known, known, size, unused)
+    parameters = known_tables(programme, known, size, unused)
     everything = [*tables, *parameters.values()]
     weight = weights_beside(weights, everything)
     everything = without_missing(everything, unused)

@@ -88,7 +88,7 @@ def test_known_values_may_be_a_dict_by_index_but_not_the_param():
     assert_array_equal(problem.solve(Z, {"room": MODEL.room.extract_values()}).y, PROBLEM.solve(Z).y)
     with pytest.raises(ddr.InputError, match=r"Pyomo component 'room'.*extract_values"):
         problem.solve(Z, {"room": MODEL.room})
-    with pytest.raises(ddr.InputError, match=r"a row for each sample\.$"):
+    with pytest.raises(ddr.InputError, match=r"a row for each sample, or known=model"):
         problem.solve(Z)
 
 
