@@ -18,7 +18,7 @@ from pyomo_ddr.theory.equivalence import EquivalenceReport, bisect_target, check
 from pyomo_ddr.transforms.conversion import convert
 from pyomo_ddr.transforms.emission import multipliers, transform
 from pyomo_ddr.transforms.reading.policy import policy
-from pyomo_ddr.transforms.solving.routes import add_cuts
+from pyomo_ddr.transforms.solving.cutting import add_cuts
 
 if TYPE_CHECKING:
     from pyomo_ddr.comparison import compare
