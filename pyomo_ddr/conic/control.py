@@ -7,10 +7,17 @@ from dataclasses import dataclass, field
 
 from pyomo_ddr.oracles.interrupt import CtrlC
 
+#: The relative gap of a solve for which the user gave none.
+DEFAULT_GAP = 1e-8
+#: How far the solvers may miss a scaled row or a whole number. A looser gap never loosens this.
+FEASIBILITY = 1e-9
+#: An objective that is smaller than this share of its terms has lost its digits to cancellation.
+CANCELLATION = 1e-4
+
 
 @dataclass(frozen=True)
 class Control:
-    """The deadline, the log switch, the tolerance and Ctrl-C."""
+    """The deadline, the log switch, the relative gap to reach, and Ctrl-C."""
 
     deadline: float
     tee: bool

@@ -80,8 +80,9 @@ class ConicSolution:
     """What a solver found. `x` is None without a point, and the duals are None without multipliers.
 
     ``H x + cost = A'row_duals + reduced_costs + sum G'cone_duals``, so a dual is positive at a lower
-    bound. `bound` is a proven lower bound on the objective. "inaccurate" is a point that misses the
-    tolerance, and "error" a failure that left no point.
+    bound. `bound` is a proven lower bound on the objective. "inaccurate" is a solve that misses the
+    gap, and "error" a failure that left no point. If the solver's point was refused, `violation` holds the
+    place that it broke, counting variables, rows and cones, and by how much.
     """
 
     status: Status
@@ -92,4 +93,4 @@ class ConicSolution:
     row_duals: Array | None = None
     reduced_costs: Array | None = None
     cone_duals: Sequence[Array] = ()
-    iterations: int = 0
+    violation: tuple[int, float] | None = None

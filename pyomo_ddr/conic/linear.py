@@ -9,17 +9,21 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_ddr.conic.control import Control
+from pyomo_ddr.conic.control import FEASIBILITY, Control
 from pyomo_ddr.conic.data import ConicProblem, ConicSolution, Status
 from pyomo_ddr.oracles.highs import borrowed_scheduler, stop_on
 
 SOLVER = "HiGHS"
 # The training problems tie many small LPs together through dense columns, which slows the simplex method.
 INTERIOR_POINT_ROWS = 5_000
+# The least feasibility tolerance and the least matrix entry that HiGHS accepts.
+_LEAST_TOLERANCE, _LEAST_ENTRY = 1e-10, 1e-12
+# The absolute gap, for objectives near 0, as a share of the relative one. The objective is scaled to about 1.
+_ABSOLUTE_GAP = 1e-3
 
 
 def solve_linear(problem: ConicProblem, control: Control) -> ConicSolution:
-    """Solve an LP or a MILP."""
+    """Solve an LP or a MILP. Integer variables come back as HiGHS left them, unrounded."""
     method = "ipm" if len(problem.row_lower) > INTERIOR_POINT_ROWS and not problem.whole.any() else "choose"
     solution = _run(problem, control, solver=method)
     if solution.status in ("infeasible", "unbounded"):
@@ -52,16 +56,16 @@ def _status(highs: highspy.Highs) -> Status:
 
 def _run(problem: ConicProblem, control: Control, **options: str) -> ConicSolution:
     highs = highspy.Highs()
-    feasibility = max(control.tol / 10, 1e-10)
+    feasibility = float(np.clip(control.tol / 10, _LEAST_TOLERANCE, FEASIBILITY))
     settings: dict[str, Any] = {
         "output_flag": control.tee,
         "time_limit": control.seconds_left,
         "primal_feasibility_tolerance": feasibility,
         "dual_feasibility_tolerance": feasibility,
-        "mip_feasibility_tolerance": 10 * feasibility,
+        "mip_feasibility_tolerance": FEASIBILITY,
         "mip_rel_gap": control.tol,
-        "mip_abs_gap": control.tol / 1000,
-        "small_matrix_value": 1e-12,
+        "mip_abs_gap": control.tol * _ABSOLUTE_GAP,
+        "small_matrix_value": _LEAST_ENTRY,
         "infinite_bound": np.inf,
         "infinite_cost": np.inf,
         **options,
@@ -93,15 +97,13 @@ def _model(problem: ConicProblem) -> highspy.HighsLp:
 
 def _solution(highs: highspy.Highs, problem: ConicProblem) -> ConicSolution:
     status, info, found = _status(highs), highs.getInfo(), highs.getSolution()
-    iterations = max(info.simplex_iteration_count, 0) + max(info.ipm_iteration_count, 0)
     feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
     if status in ("infeasible", "unbounded", "error") or not (feasible or status == "optimal"):
-        return ConicSolution("error" if status == "inaccurate" else status, SOLVER, iterations=iterations)
+        bound = info.mip_dual_bound if status == "time limit" and problem.whole.any() else -np.inf
+        return ConicSolution("error" if status == "inaccurate" else status, SOLVER, bound=bound)
     x = np.clip(found.col_value, problem.lower, problem.upper)
-    # Rounding comes last, because HiGHS takes a bound such as 0.3 / 0.1 for the whole number beside it.
-    x = np.where(problem.whole, np.round(x), x)
     objective = float(problem.cost @ x + problem.constant)
-    solution = ConicSolution(status, SOLVER, x, objective, iterations=iterations)
+    solution = ConicSolution(status, SOLVER, x, objective)
     if problem.whole.any():
         return replace(solution, bound=min(info.mip_dual_bound, objective))
     if status != "optimal":

@@ -14,17 +14,21 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_ddr.conic.control import Control
+from pyomo_ddr.conic.control import CANCELLATION, DEFAULT_GAP, Control
 from pyomo_ddr.conic.data import Cone, ConicProblem, ConicSolution, Status
 from pyomo_ddr.programme.batch import Array
 
 SOLVER = "Clarabel"
-# An objective that is smaller than this share of its terms has lost its digits to cancellation.
-CANCELLATION = 1e-4
 # A point whose relative error is larger than this is not worth returning from a failed solve.
 USELESS = 1e-3
 # Bounds beyond this spoil an interior point's start, and seldom bind.
 FAR = 1e6
+# A certificate of infeasibility counts only if no attempt came within this many tolerances of a solution.
+_NEARLY_SOLVED = 100
+# A hundred times stricter than Clarabel's default, under which bad scaling passes for infeasibility.
+_CERTIFICATE_TOLERANCE = 1e-10
+# Our measure adds up the residuals of which Clarabel takes the largest, so a retry asks for this much less.
+_RETRY_SHARE = 0.01
 
 
 def solve_quadratic(problem: ConicProblem, control: Control) -> ConicSolution:
@@ -45,12 +49,14 @@ def _persist(problem: ConicProblem, control: Control) -> ConicSolution:
     verdicts: list[Status] = []
     standard = _Standard(problem)
     for settings in _attempts():
+        if not control.seconds_left:
+            return replace(best, status="time limit")
         solution, error = standard.solve(control, settings)
         if solution.status in ("optimal", "time limit"):
             return solution if error < least_error else replace(best, status="time limit")
         if solution.status in ("infeasible", "unbounded"):
             # Bad scaling can fake a certificate, so two attempts must agree.
-            if solution.status in verdicts and least_error > 100 * control.tol:
+            if solution.status in verdicts and least_error > _NEARLY_SOLVED * control.tol:
                 return _without_optimum(problem, solution, control)
             verdicts.append(solution.status)
         elif error < least_error:
@@ -121,10 +127,10 @@ class _Standard:
         """Run Clarabel once, and return its answer with the relative error of that answer."""
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.time_limit, settings.max_threads = control.tee, control.seconds_left, 1
-        # Our measure adds up the residuals of which Clarabel takes the largest, so a retry asks for more.
-        wanted = control.tol * CANCELLATION * (0.01 if changes else 1.0)
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = wanted
-        settings.tol_infeas_abs = settings.tol_infeas_rel = 1e-10
+        margin = CANCELLATION * (_RETRY_SHARE if changes else 1.0)
+        settings.tol_gap_abs = settings.tol_gap_rel = margin * control.tol
+        settings.tol_feas = margin * min(control.tol, DEFAULT_GAP)
+        settings.tol_infeas_abs = settings.tol_infeas_rel = _CERTIFICATE_TOLERANCE
         for name, value in changes.items():
             setattr(settings, name, value)
         triangle = sp.triu(self.hessian, format="csc")
@@ -148,7 +154,7 @@ class _Standard:
         x, s, z = np.array(found.x), np.array(found.s), np.array(found.z)
         if status in ("infeasible", "unbounded") or not all(np.isfinite(part).all() for part in (x, s, z)):
             status = "error" if status == "inaccurate" else status
-            return ConicSolution(status, SOLVER, iterations=found.iterations), np.inf
+            return ConicSolution(status, SOLVER), np.inf
 
         cost, magnitudes = self.problem.cost, abs(self.G)
         curved = self.hessian @ x
@@ -158,8 +164,12 @@ class _Standard:
         objective = float(x @ curved / 2 + cost @ x + self.problem.constant)
         bound = float(-x @ curved / 2 - self.h @ z + self.problem.constant)
         # The residuals' effects on the two objectives may cancel, so they are counted by their sizes.
-        doubt = max(abs(objective - bound), abs(gradient) @ abs(x), abs(infeasibility) @ abs(z))
-        error = max(primal, dual, doubt / max(abs(objective), CANCELLATION * (1 + self.problem.terms(x))))
+        bound_error = float(abs(gradient) @ abs(x))
+        doubt = max(abs(objective - bound), bound_error, abs(infeasibility) @ abs(z))
+        size = max(abs(objective), CANCELLATION * (1 + self.problem.terms(x)))
+        error = max(primal, dual, doubt / size)
+        # The dual objective is a bound only at multipliers that satisfy the dual's rows.
+        bound = min(bound - bound_error, objective) if dual <= min(tol, DEFAULT_GAP) else -np.inf
 
         ends = np.cumsum([self.sides.shape[0], *(turn.shape[0] for turn in self.turns)])
         side_duals, *cone_duals = np.split(z, ends[:-1])
@@ -169,11 +179,10 @@ class _Standard:
             SOLVER,
             np.clip(x, self.problem.lower, self.problem.upper),
             objective,
-            min(bound, objective) if dual <= tol else -np.inf,
+            bound,
             row_duals,
             reduced_costs,
             [turn @ dual for turn, dual in zip(self.turns, cone_duals, strict=True)],
-            found.iterations,
         )
         return solution, error
 

@@ -8,6 +8,7 @@ is then the same whatever units the user chose.
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,12 +18,16 @@ from scipy.sparse.linalg import cg
 from pyomo_ddr.conic.data import ConicProblem, ConicSolution
 from pyomo_ddr.programme.batch import Array
 
-# A number this many powers of 2 away from its fit has half the say.
+# A number this many powers of 2 away from its fit has half the weight.
 OUTLIER = 5.0
-# A bound that allows 0 only caps a size, so where it looks large (a big-M) it has next to no say.
+# A bound that allows 0 only caps a size, so where it looks large (a big-M) it has next to no weight.
 LOOSE_CAP = 1e-4
 # Numbers this far below both 1 and the largest of their kind are taken for rounding noise.
 NOISE = 1e-13
+# Keeps the fit's normal equations definite where no number tells an exponent.
+_RIDGE = 1e-12
+# The exponents are rounded to whole numbers, so conjugate gradients need not go further than this.
+_FIT_TOLERANCE, _FIT_ITERATIONS = 1e-8, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +86,7 @@ class Units:
         )
 
 
-def natural_units(problem: ConicProblem, *, caps_bind: bool = False) -> Units:
+def natural_units(problem: ConicProblem, deadline: float, *, caps_bind: bool = False) -> Units:
     """Fit the units. All are powers of 2, so scaling rounds nothing; integer variables keep theirs."""
     n, rows = len(problem.cost), len(problem.row_lower)
     # Each map takes the unknown exponents to those of the variables, the rows or the objective.
@@ -112,7 +117,8 @@ def natural_units(problem: ConicProblem, *, caps_bind: bool = False) -> Units:
     effects = sp.vstack([effect for _, effect, _ in numbers], format="csr")
     caps = np.concatenate([np.broadcast_to(cap, len(values)) for values, _, cap in numbers])
     caps &= not caps_bind
-    exponents = np.round(_robust_fit(effects[sizes > 0], -np.log2(sizes[sizes > 0]), caps[sizes > 0]))
+    telling = sizes > 0
+    exponents = np.round(_robust_fit(effects[telling], -np.log2(sizes[telling]), caps[telling], deadline))
 
     ends = np.cumsum([rows, *(len(cone.h) for cone in problem.cones)])
     row_units, *cone_units = np.split(2.0 ** (of_rows @ exponents), ends[:-1])
@@ -132,19 +138,23 @@ def _cone_map(problem: ConicProblem, first: int, size: int) -> sp.csr_matrix:
 
 
 def _telling(values: Array) -> Array:
-    """Return the sizes of `values`, and 0 for those that say nothing about units."""
+    """Return the sizes of `values`, and 0 for those that tell nothing about units."""
     sizes = np.where(np.isfinite(values), abs(values), 0.0)
     return np.where(sizes > NOISE * min(1.0, sizes.max(initial=0.0)), sizes, 0.0)
 
 
-def _robust_fit(effects: sp.csr_matrix, targets: Array, caps: Array) -> Array:
+def _robust_fit(effects: sp.csr_matrix, targets: Array, caps: Array, deadline: float) -> Array:
     """Solve ``effects @ exponents = targets`` by least squares, reweighted for caps and then for outliers."""
-    exponents, say = np.zeros(effects.shape[1]), np.where(caps, LOOSE_CAP, 1.0)
+    exponents, weights = np.zeros(effects.shape[1]), np.where(caps, LOOSE_CAP, 1.0)
     for outlier in (np.inf, np.inf, OUTLIER, OUTLIER, OUTLIER) if caps.any() else (OUTLIER,) * 3:
-        weighted = effects.T @ sp.diags(say)
-        normal = (weighted @ effects + 1e-12 * sp.identity(len(exponents))).tocsr()
+        if time.monotonic() > deadline:
+            break
+        weighted = effects.T @ sp.diags(weights)
+        normal = (weighted @ effects + _RIDGE * sp.identity(len(exponents))).tocsr()
         jacobi = sp.diags(1 / normal.diagonal())
-        exponents = cg(normal, weighted @ targets, exponents, M=jacobi, maxiter=200, rtol=1e-8)[0]
+        exponents = cg(
+            normal, weighted @ targets, exponents, M=jacobi, maxiter=_FIT_ITERATIONS, rtol=_FIT_TOLERANCE
+        )[0]
         excess = effects @ exponents - targets
-        say = np.where(caps & (excess > 0), LOOSE_CAP, 1.0) / (1 + (excess / outlier) ** 2)
+        weights = np.where(caps & (excess > 0), LOOSE_CAP, 1.0) / (1 + (excess / outlier) ** 2)
     return exponents

@@ -4,35 +4,45 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from pyomo_ddr.conic.control import Control
+from pyomo_ddr.conic.control import DEFAULT_GAP, Control
 from pyomo_ddr.conic.data import ConicProblem, ConicSolution
+from pyomo_ddr.conic.integer import solve_integer
 from pyomo_ddr.conic.linear import solve_linear
 from pyomo_ddr.conic.quadratic import solve_quadratic
 from pyomo_ddr.conic.scaling import Units, natural_units
+from pyomo_ddr.conic.verification import verified
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.limits import INFINITE_BOUND
 
 # The tolerances stop being relative where the scaled objective is smaller than this.
 FAINT = 1e-2
+# Magnifying the objective further would push its large costs past what the solvers take.
 MOST_MAGNIFICATION = 2.0**24
 FAILURES = ("inaccurate", "iteration limit", "error")
 
 
 def solve_conic(
-    problem: ConicProblem, *, time_limit: float | None = None, tee: bool = False, tol: float = 1e-8
+    problem: ConicProblem, *, time_limit: float | None = None, tee: bool = False, tol: float = DEFAULT_GAP
 ) -> ConicSolution:
-    """Solve `problem` to a relative error of `tol`. Stopping short is reported in the status, not raised."""
+    """Solve `problem` to a relative gap of `tol`. Stopping short is reported in the status, not raised.
+
+    Whatever the status and `tol`, a point that is returned holds in the problem's own rows and units.
+    """
     if problem.whole.any() and not problem.linear:
         raise InputError("Neither HiGHS nor Clarabel solves a quadratic problem with integer variables.")
     control = Control(time.monotonic() + (np.inf if time_limit is None else time_limit), tee, tol)
     for lower, upper in ((problem.lower, problem.upper), (problem.row_lower, problem.row_upper)):
         if np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
             return ConicSolution("infeasible", "none")
+    problem = problem.without_bounds_beyond(INFINITE_BOUND)
+    if problem.whole.any():
+        return solve_integer(problem, control, partial(_solve, control=control))
     if len(problem.cost):
-        return _solve(problem.without_bounds_beyond(INFINITE_BOUND), control)
+        return _solve(problem, control)
     # HiGHS calls a model without variables empty, whatever its rows ask.
     if np.any((problem.row_lower > 0) | (problem.row_upper < 0)):
         return ConicSolution("infeasible", "none")
@@ -41,16 +51,20 @@ def solve_conic(
 
 
 def _solve(problem: ConicProblem, control: Control) -> ConicSolution:
-    def solve_in(units: Units) -> ConicSolution:
-        return units.restore(
-            (solve_linear if problem.linear else solve_quadratic)(units.apply(problem), control)
-        )
+    """Solve in natural units, and in others if that fails. A MILP's point is left for the caller to check."""
 
-    units = natural_units(problem)
+    def solve_in(units: Units) -> ConicSolution:
+        method = solve_linear if problem.linear else solve_quadratic
+        solution = units.restore(method(units.apply(problem), control))
+        return solution if problem.whole.any() else verified(problem, solution)
+
+    units = natural_units(problem, control.deadline)
+    if not control.seconds_left:
+        return ConicSolution("time limit", "none")
     solution = solve_in(units)
     if solution.status in ("unbounded", *FAILURES):
         # Bounds that were taken for big-Ms may be what holds the optimum, and look endless in these units.
-        others = natural_units(problem, caps_bind=True)
+        others = natural_units(problem, control.deadline, caps_bind=True)
         if not np.array_equal(others.variables, units.variables):
             second = solve_in(others)
             if solution.status == "unbounded" or second.status in ("optimal", "unbounded"):

@@ -21,7 +21,7 @@ from pyomo_ddr.transforms.forms.regularized import PAPER_MU, Regularized
 from pyomo_ddr.transforms.forms.robust import Robust
 from pyomo_ddr.transforms.reading.policy import policy
 from pyomo_ddr.transforms.reading.solution import Solution, read_solution
-from pyomo_ddr.transforms.solving.routes import add_cuts
+from pyomo_ddr.transforms.solving.cutting import add_cuts
 from pyomo_ddr.validation.options import check_number, check_option
 
 _TITLES = ((Regularized.name, "DDR"), (Robust.name, "Robust-DDR"), (JeroLike.name, "JERO-Like"))

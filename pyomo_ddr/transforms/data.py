@@ -13,6 +13,7 @@ from pyomo_ddr.programme.batch import Array, Batch
 from pyomo_ddr.training.blend import blend
 from pyomo_ddr.training.losses.penalised import Loss
 from pyomo_ddr.training.trainer import Trainer, predict
+from pyomo_ddr.training.weight_limits import WeightLimits
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ class TrainingData:
         names = ("X", "Z", "weight", "at", "forecast", "batch")
         return replace(self, **{name: deepcopy(getattr(self, name)) for name in names})
 
-    def trainer(self) -> Trainer:
+    def trainer(self, weight_limits: WeightLimits | None = None) -> Trainer:
         """Return a new trainer for this task."""
         return Trainer(
             self.batch,
@@ -59,6 +60,7 @@ class TrainingData:
             relax=self.relax,
             at=self.at,
             forecast=self.forecast,
+            weight_limits=weight_limits,
         )
 
     @property

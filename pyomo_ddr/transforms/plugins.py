@@ -28,7 +28,8 @@ from pyomo_ddr.transforms.forms.registry import check_form
 from pyomo_ddr.transforms.preparation import as_problem, check_emitted_size, check_samples
 from pyomo_ddr.transforms.record import Record, start_record
 from pyomo_ddr.transforms.scratch import active_objective, keeping_values, settle_unused, variables_of
-from pyomo_ddr.transforms.solving.routes import Run, solve, solve_if_convex
+from pyomo_ddr.transforms.solving.routes import solve
+from pyomo_ddr.transforms.solving.run import Run, solve_if_convex
 from pyomo_ddr.transforms.writing.components import Column, read
 from pyomo_ddr.transforms.writing.cuts import IntegerCuts
 from pyomo_ddr.validation.options import check_number, check_option

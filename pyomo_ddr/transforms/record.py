@@ -17,6 +17,7 @@ from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.transforms.data import TrainingData
 from pyomo_ddr.transforms.edits import Snapshot, changes, name_in, state
+from pyomo_ddr.transforms.scratch import active_objective
 from pyomo_ddr.transforms.writing.components import Column, add_named, read
 from pyomo_ddr.transforms.writing.cuts import IntegerCuts
 from pyomo_ddr.transforms.writing.decisions import DecisionCopy
@@ -46,6 +47,12 @@ class Solved:
     weights: tuple[Array, Any] | None = None
     values: list[float | None] = field(default_factory=list)
     state: Snapshot = field(default_factory=dict)
+
+    def describe(self) -> str:
+        """Say how the solve ended."""
+        gap = f", at a relative gap of {self.gap:.1e}" if math.isfinite(self.gap) else ""
+        ending = "The model is" if self.status in ("infeasible", "unbounded") else "The solve ended:"
+        return f"{ending} {self.status} ({self.method}){gap}. {self.message}".strip()
 
 
 @dataclass(repr=False)
@@ -104,6 +111,10 @@ class Record:
                     f"it. Only ddr.{self.form.level_name} can be assigned; for other settings, write the "
                     "model again."
                 )
+
+    def no_bound(self) -> float:
+        """Return the bound on the objective that holds when nothing is proved."""
+        return -math.inf * int(active_objective(self.model).sense)
 
     def edits(self) -> set[str]:
         """Return the names of the components that the user has changed. A new level is no edit."""

@@ -27,13 +27,17 @@ def bound_by_param(m):
     m.floor = 1
 
 
-EDITS = {
+LIMITS_ON_WEIGHTS = {
     "bound": lambda m: m.weight.setlb(1),
     "domain": lambda m: setattr(m.intercept, "domain", pyo.NonPositiveReals),
     "fixed variable": lambda m: m.weight[0, 0].fix(3),
-    "fixed multiplier": lambda m: m.ddr.multiplier.volume[0].fix(9),
     "added row": lambda m: m.add_component("tie", pyo.Constraint(expr=m.weight[0, 0] == m.weight[1, 1] + 4)),
     "row added to the block": lambda m: m.ddr.add_component("cap", pyo.Constraint(expr=m.intercept[0] <= 0)),
+    "mutable Param": bound_by_param,
+}
+EDITS = {
+    **LIMITS_ON_WEIGHTS,
+    "fixed multiplier": lambda m: m.ddr.multiplier.volume[0].fix(9),
     "changed row": lambda m: m.ddr.reduced_cost.y[0, 1].set_value(m.ddr.reduced_cost.y[0, 1].body == 9),
     "deactivated row": lambda m: (
         m.ddr.range_split.volume[3].deactivate() or m.ddr.multiplier.volume.setlb(-9)
@@ -42,7 +46,6 @@ EDITS = {
     "replaced objective": replace_objective,
     "changed loss": lambda m: m.loss.set_value(2 * m.loss.expr),
     "changed prediction": lambda m: m.prediction[0, 0].set_value(m.prediction[0, 0].expr + 9),
-    "mutable Param": bound_by_param,
 }
 
 
@@ -57,7 +60,7 @@ def test_every_edit_is_honoured(edit):
     EDITS[edit](model)
     with pytest.raises(ddr.InputError, match="changed since it was solved"):
         ddr.policy(model)
-    assert not took_fast_path(solve(model))
+    assert took_fast_path(solve(model)) == (edit in LIMITS_ON_WEIGHTS)
     assert_feasible(model)
     ours = objective_of(model)
     assert abs(ours - unedited) > 1e-3
@@ -93,12 +96,13 @@ def test_an_undone_edit_and_a_new_level_keep_the_fast_path():
         solve(model)
 
 
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("example", library.INTEGER, ids=str)
-def test_an_edited_integer_model_gets_the_cuts_it_needs(example):
+def test_an_edited_integer_model_gets_the_cuts_it_needs(example, method):
     model = emit(example, lam=2, mu=0)
     model.weight.setlb(0)
     expected = reference.fit(example.arrays, example.X, example.Z, lam=2, mu=0, nonnegative=True)
-    assert_same_weights(trained(model), expected)
+    assert_same_weights(trained(model, method), expected)
 
 
 def test_another_solvers_integer_gap_is_checked_and_closed():

@@ -189,7 +189,7 @@ def test_copies_are_independent_and_keep_the_fast_path(example, options, copy):
     with pytest.raises(ddr.InputError, match="solved first"):
         ddr.policy(model)
     assert ddr.policy(copy(twin)).objective == approx(trained(model).objective)
-    next(twin.component_data_objects(pyo.Var)).setub(50)
+    next(twin.ddr.component_data_objects(pyo.Var)).setub(50)
     assert not took_fast_path(solve(copy(twin)))
 
 

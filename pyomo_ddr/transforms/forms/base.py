@@ -98,6 +98,14 @@ class Form:
         """Solve the form from arrays, within `limits` (``tol`` and ``time_limit``). `start` may help."""
         raise NotImplementedError
 
+    def fit_written(self, record: Record, trainer: Trainer, **limits: Any) -> Fit:
+        """Solve the form from arrays, with any further Params at the values that the model holds."""
+        return self.fit(trainer, **limits)
+
+    def valuation_weight(self, record: Record, duals: Mapping[Any, float]) -> float:
+        """Return how far the written objective can move, at most, for each unit of error in ``v``."""
+        return math.inf if self.lam is None else abs(self.lam)
+
     def objective_bound(self, record: Record, fit: Fit) -> float:
         """Return what a fit proves of the written objective's optimum. The model holds the fit's values."""
         return least_objective(fit)
@@ -158,8 +166,16 @@ class ConstrainedForm(Form):
         return None
 
     def objective_bound(self, record: Record, fit: Fit) -> float:
-        """Return the objective if the fit is optimal. Short of that, its gap is one of another ``lam``."""
-        return pyo.value(record.objective) if fit.status == "optimal" else math.nan
+        """Return the objective, moved by the gap. An unfinished fit's gap is one of another ``lam``."""
+        if fit.status != "optimal":
+            return record.no_bound()
+        assert fit.outcome is not None
+        value, gap = pyo.value(record.objective), fit.outcome.certificate.gap
+        return value - int(record.objective.sense) * self.objective_error(value, fit, gap)
+
+    def objective_error(self, value: float, fit: Fit, gap: float) -> float:
+        """Return how far the objective's `value` can be from its optimum, if V is `gap` from its own."""
+        raise NotImplementedError
 
     def settled(self, task: TrainingData, trainer: Trainer) -> Form:
         """Take the decisions if that is exact, unless the user asked for the weights."""

@@ -11,6 +11,7 @@ Any positive margin gives the same ``y``. It is set to ``s (tau - v(w0))``, whic
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -60,6 +61,14 @@ class JeroLike(ConstrainedForm):
     def fit(self, trainer: Trainer, start: Fit | None = None, **limits: Any) -> Fit:
         """Solve the form from arrays, by a search on ``lam``."""
         return fit_target(trainer, self.level, self.mu, **limits)
+
+    def valuation_weight(self, record: Record, duals: Mapping[Any, float]) -> float:
+        """Return the multiplier of ``target``, if it is known."""
+        return abs(duals.get(record.row, math.inf))
+
+    def objective_error(self, value: float, fit: Fit, gap: float) -> float:
+        """Return the gap, which is in the loss's units; in the decisions, the same share of ``|g|^2``."""
+        return gap if self.space == "weights" else value * fit.gap
 
     def missing_for_decisions(self, task: TrainingData, trainer: Trainer) -> str | None:
         """Refuse a target out of reach, and name what is missing for the form in the decisions."""

@@ -11,6 +11,7 @@ Both objectives are emitted in the user's units, and their optimal value is ``ta
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -52,6 +53,20 @@ class Robust(ConstrainedForm):
     def fit(self, trainer: Trainer, start: Fit | None = None, **limits: Any) -> Fit:
         """Solve the form from arrays, by a search on ``lam``."""
         return fit_radius(trainer, self.level, self.mu, **limits)
+
+    def fit_written(self, record: Record, trainer: Trainer, **limits: Any) -> Fit:
+        """Solve the form with the model's ``least_loss``, which `convert` measures under the edits."""
+        written = record.block.component("least_loss")
+        rho = self.level + (0.0 if written is None else written.value - trainer.least_loss)
+        return fit_radius(trainer, max(rho, 0.0), self.mu, **limits)
+
+    def valuation_weight(self, record: Record, duals: Mapping[Any, float]) -> float:
+        """Return 1, since the valuation is the objective."""
+        return 1.0
+
+    def objective_error(self, value: float, fit: Fit, gap: float) -> float:
+        """Return the gap in the valuation's units."""
+        return gap / fit.lam if fit.lam else 0.0
 
     def write_in_weights(self, record: Record, trainer: Trainer, least_loss: float | None) -> None:
         """Add the row ``radius``, and the valuation as the adversary's objective."""

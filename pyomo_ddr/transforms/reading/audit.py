@@ -20,7 +20,9 @@ from pyomo_ddr.transforms.scratch import (
     settle_unused,
     variables_of,
 )
-from pyomo_ddr.transforms.solving.routes import read_lam, solve_if_convex
+from pyomo_ddr.transforms.solving.cutting import OTHER_SOLVERS_CUT_TOLERANCE
+from pyomo_ddr.transforms.solving.routes import read_lam
+from pyomo_ddr.transforms.solving.run import solve_if_convex
 from pyomo_ddr.transforms.writing.cuts import IntegerCuts
 
 # SCIP, the loosest of the usual solvers, stays within these.
@@ -50,7 +52,7 @@ def audit(record: Record, form: Form, edits: set[str], trainer: Trainer) -> Solv
         return Solved("unverified", "another solver")
     whole = model.model()
     if record.task.linear and not edits and whole is model:
-        fit = form.fit(trainer)
+        fit = form.fit_written(record, trainer)
         assert fit.outcome is not None
         solved = Solved(
             "optimal",
@@ -120,8 +122,8 @@ def _check_within(owner: Any, value: float, lower: float | None, upper: float | 
 
 
 def _check_integer_gap(record: Record, cuts: IntegerCuts, trainer: Trainer) -> None:
-    gap = float(trainer.valuation_share @ cuts.excess(trainer.oracle, record.blend())[0].clip(0))
-    if gap > 1e-6:
+    gap = float(trainer.valuation_share @ cuts.separate(trainer.oracle, record.blend()).excess.clip(0))
+    if gap > OTHER_SOLVERS_CUT_TOLERANCE:
         raise InputError(
             f"The model lacks cuts for this solution, which overstates the valuation by a relative gap of "
             f'{gap:.1e}. Solve it with SolverFactory("ddr"), or call add_cuts and solve again until it '

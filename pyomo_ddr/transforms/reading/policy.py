@@ -72,6 +72,7 @@ def policy(solved: Any, *, X: Any = None) -> Policy:
         name: getattr(solution, name) for name in ("objective", "lam", "rho", "tau", "status")
     }
     figures.update(form=form.name, mu=form.mu, anchor=form.anchor)
+    figures["training_mean"] = np.average(task.Z, axis=0, weights=task.weight)
     figures["gap"] = solution.gap if math.isfinite(solution.gap) else None
     if solution.weights is not None:
         if X is not None:

@@ -18,7 +18,6 @@ from pyomo_ddr.transforms.forms.base import ConstrainedForm, Form
 from pyomo_ddr.transforms.reading.audit import audit, least_loss_as_edited
 from pyomo_ddr.transforms.record import Record, Solved, record_of
 from pyomo_ddr.transforms.scratch import active_objective, keeping_values, variables_of
-from pyomo_ddr.transforms.solving.pyomo_interface import describe
 from pyomo_ddr.transforms.writing.components import read
 from pyomo_ddr.transforms.writing.decisions import shifted_weights
 
@@ -93,18 +92,18 @@ def _own_solve(model: BlockData, record: Record) -> Solved | None:
         )
     if not solved.has_point:
         kind = InputError if solved.status in ("infeasible", "unbounded") else SolveError
-        raise kind(f"The model holds no solution, and must be solved first. {describe(solved)}")
+        raise kind(f"The model holds no solution, and must be solved first. {solved.describe()}")
     return solved
 
 
 def _read_weights(solution: Solution, trainer: Trainer) -> None:
     record, task = solution.record, solution.record.task
-    model = record.model
     if record.linear and not solution.edits & {"prediction", "new_prediction"}:
         solution.weights = record.linear.read(task)
         if not solution.edits and task.at is None:
             solution.weights = trainer.least_norm(*solution.weights)
-    if solution.edits or solution.weights is None or model.parent_block() is not None:
+        solution.predictions = task.predict(*solution.weights)
+    else:
         solution.predictions = read(record.predictions)
 
 

@@ -7,16 +7,32 @@ improve the objective. With every decision listed, the best such ``optimum[n]`` 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from pyomo_ddr.oracles.oracle import Oracle
-from pyomo_ddr.programme.batch import Array, Batch, row_dot
+from pyomo_ddr.programme.batch import Array, row_dot
 from pyomo_ddr.transforms.data import TrainingData
 from pyomo_ddr.transforms.writing.components import Column, dot, load, put_rows, read, relations, total
+
+# Decisions that agree to this many decimals give the same cut.
+_DECIMALS = 10
+
+
+class Separation(NamedTuple):
+    """How far each ``optimum[n]`` overstates the truth, and the decisions or rays `Y` that show it.
+
+    `excess` is relative to the typical size of the objective's terms. `unproved` is the mean amount, in the
+    user's units, by which inexact MILP solves may have missed the truth.
+    """
+
+    excess: Array
+    Y: Array
+    is_ray: Array
+    unproved: float
 
 
 @dataclass
@@ -40,7 +56,7 @@ class IntegerCuts:
         constant += row_dot(exposure, self.task.known_blend(self.mu)[samples])
         added = 0
         for i, n in enumerate(samples.tolist()):
-            mark = (bool(is_ray[i]), (Y[i].round(10) + 0.0).tobytes())
+            mark = (bool(is_ray[i]), (Y[i].round(_DECIMALS) + 0.0).tobytes())
             if mark in self.seen[n]:
                 continue
             slopes = ((1 - self.mu) * exposure[i]).tolist()
@@ -57,34 +73,43 @@ class IntegerCuts:
     def add_listed(self, listed: list[tuple[Array, Array]]) -> None:
         """Add the points and rays that a fit lists for each sample."""
         samples = np.repeat(np.arange(len(listed)), [len(points) + len(rays) for points, rays in listed])
+        if not len(samples):
+            return
         parts = [part for pair in listed for part in pair]
         is_ray = np.repeat([False, True] * len(listed), [len(part) for part in parts])
         self.add(samples, np.concatenate([part for part in parts if len(part)]), is_ray)
 
-    def add_violated(self, oracle: Oracle, blend: Array, tol: float) -> int:
+    def add_violated(self, separation: Separation, tol: float) -> int:
         """Add the cuts that the model's values break by more than `tol`, relative; return their number."""
-        excess, Y, is_ray = self.excess(oracle, blend)
-        broken = np.flatnonzero(excess > tol)
-        return self.add(broken, Y[broken], is_ray[broken]) if len(broken) else 0
+        broken = np.flatnonzero(separation.excess > tol)
+        return self.add(broken, separation.Y[broken], separation.is_ray[broken]) if len(broken) else 0
 
-    def excess(self, oracle: Oracle, blend: Array) -> tuple[Array, Array, Array]:
-        """Return how far each ``optimum[n]`` overstates the truth, and the decisions or rays that show it.
-
-        The excess is relative to the typical size of the objective's terms.
-        """
-        batch = self.task.batch
+    def separate(self, oracle: Oracle, blend: Array) -> Separation:
+        """Solve each sample at `blend`, from its best listed decision, and compare with ``optimum``."""
+        batch, counts = self.task.batch, self.share > 0
         cost = batch.cost(blend)
-        answer = oracle.minimise_leniently(cost, np.arange(batch.size))
+        answer = oracle.minimise_leniently(cost, np.arange(batch.size), start=self._best_listed(cost))
         excess = batch.sense * (read([self.optimum])[:, 0] - batch.objective(answer.y, blend))
         excess[answer.unbounded] = -row_dot(cost, answer.y)[answer.unbounded]
         scale = np.abs(cost * answer.y).sum(axis=1).mean() + np.abs(cost).mean()
-        return (self.share > 0) * excess / (scale or 1.0), answer.y, answer.unbounded
+        unproved = float(self.share[counts] @ answer.gap[counts])
+        return Separation(counts * excess / (scale or 1.0), answer.y, answer.unbounded, unproved)
 
-    def fill(self, batch: Batch, oracle: Oracle, blend: Array) -> None:
-        """Set each ``optimum[n]`` to the true optimum at `blend`, and add the cut that holds it there."""
-        Y = oracle.decide(blend)
-        self.add(np.arange(batch.size), Y, np.zeros(batch.size, dtype=bool))
-        load([self.optimum], batch.objective(Y, blend)[:, None])
+    def fill(self, blend: Array) -> None:
+        """Set each ``optimum[n]`` to the best value that its cuts allow at `blend`, or to 0 without any."""
+        batch = self.task.batch
+        values = batch.objective(self._best_listed(batch.cost(blend)), blend)
+        load([self.optimum], np.nan_to_num(values)[:, None])
+
+    def _best_listed(self, cost: Array) -> Array:
+        """Return each sample's cheapest listed decision, or NaN if it has none."""
+        best = np.full(cost.shape, np.nan)
+        for n, marks in enumerate(self.seen):
+            # Sorted, so that ties break in the same way in every run.
+            points = [np.frombuffer(data) for is_ray, data in sorted(marks) if not is_ray]
+            if points:
+                best[n] = points[np.argmin(np.array(points) @ cost[n])]
+        return best
 
 
 def write_cuts(
@@ -95,6 +120,5 @@ def write_cuts(
     block.cut = pyo.Constraint(pyo.Any)
     block.ray = pyo.Constraint(pyo.Any)
     optimum = list(block.optimum.values())
-    return IntegerCuts(block, task, predictions, mu, share, optimum, [set() for _ in optimum]), dot(
-        share, optimum
-    )
+    cuts = IntegerCuts(block, task, predictions, mu, share, optimum, [set() for _ in optimum])
+    return cuts, dot(share, optimum)

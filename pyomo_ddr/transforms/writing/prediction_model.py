@@ -38,6 +38,11 @@ class LinearModel:
     intercepts: list[Any]
     loss_parts: LossParts
 
+    @property
+    def variables(self) -> list[Any]:
+        """The weights, output by output, and then the intercepts."""
+        return [*(weight for row in self.weights for weight in row), *self.intercepts]
+
     def fill(self, task: TrainingData, coef: Array, intercept: Any) -> None:
         """Set the weights, and the variables of the loss to match."""
         load(self.weights, np.atleast_2d(coef).T)

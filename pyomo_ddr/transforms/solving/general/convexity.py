@@ -15,6 +15,9 @@ from pyomo_ddr.programme.limits import MAX_DENSE_ORDER, check_size
 # Relative to a unit diagonal: a smaller pivot is rounding, and a larger negative remainder is not.
 RANK_TOLERANCE = 1e-14
 CONVEXITY_TOLERANCE = 1e-9
+# Completing the square cancels digits once the centre's square is this many times the row's constant. A ball
+# can spare more of them than a paraboloid, since its other form is a rotated cone, which solves less well.
+_FAR_BALL, _FAR_PARABOLOID = 1e6, 1e3
 
 
 class NotConvex(Exception):
@@ -73,9 +76,9 @@ def as_cone(form: sp.csr_matrix, linear: Array, constant: float, nonnegative: Ar
         return Cone(G, np.concatenate([np.zeros(len(heads)), f, [np.sqrt(offset)]]), rotated=len(heads) == 2)
     if not slope.any():
         radius = np.copysign(np.sqrt(abs(offset)), -offset)
-        if f @ f <= 1e6 * abs(constant) or constant == 0:
+        if f @ f <= _FAR_BALL * abs(constant) or constant == 0:
             return Cone(sp.vstack([nothing, F]), np.concatenate([[radius], f]))
-    if f @ f > 1e3 * abs(constant):
+    if f @ f > _FAR_PARABOLOID * abs(constant):
         # The centre is far from where the row binds, so completing the square would cancel digits.
         slope, offset, f = linear, constant, 0 * f
     G = sp.vstack([sp.csr_matrix(-slope), nothing, F])
