@@ -13,10 +13,11 @@ from pyomo_ddr.errors import DDRError, InputError, SolveError
 from pyomo_ddr.policies.policy import Policy
 from pyomo_ddr.theory.data import prepare_with_loss
 from pyomo_ddr.training.lam_search import target_range
+from pyomo_ddr.training.targets import check_target
 from pyomo_ddr.transforms.conversion import matching_level
 from pyomo_ddr.transforms.emission import emit
 from pyomo_ddr.transforms.forms.base import Form
-from pyomo_ddr.transforms.forms.jero_like import JeroLike, check_target
+from pyomo_ddr.transforms.forms.jero_like import JeroLike
 from pyomo_ddr.transforms.forms.regularized import PAPER_MU, Regularized
 from pyomo_ddr.transforms.forms.robust import Robust
 from pyomo_ddr.transforms.reading.policy import policy

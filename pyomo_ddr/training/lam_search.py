@@ -26,6 +26,7 @@ from pyomo_ddr.training.exact.state import TrainingResult
 from pyomo_ddr.training.exact.strategy import Strategy
 from pyomo_ddr.training.losses.penalised import Loss
 from pyomo_ddr.training.losses.zero import Zero
+from pyomo_ddr.training.targets import check_target
 from pyomo_ddr.training.trainer import Fit, Trainer, deadline_after
 
 SATURATED = "rho has saturated: a larger one changes no decision, and the weights and lam are not unique."
@@ -114,18 +115,19 @@ def _meet_radius(path: _Path, rho: float) -> Fit:
 
 
 def _meet_target(path: _Path, tau: float) -> Fit:
-    first, goal = path.first, path.trainer.batch.sense * tau
+    first, sense = path.first, path.trainer.batch.sense
+    goal, best = sense * tau, sense * first.value
     if first.outcome.status == "time limit":
         return path.report(first, met=False)
-    if goal < first.value - path.noise and not first.lam and path.trainer.weight_limits is None:
-        raise path.out_of_reach(tau)
+    if not first.lam and path.trainer.weight_limits is None:
+        check_target(tau, sense, best, noise=path.noise)
     least_span = _SMALL * path.gross_value
     if goal <= first.value + _NEAR * least_span:
         return path.report(first)
     span = max(goal - first.value, least_span)
     fit = path.search(lambda _, value: (value - goal) / span, needs_value=True)
-    if fit.saturated and goal > path.highest + path.noise:
-        raise path.out_of_reach(tau)
+    if fit.saturated:
+        check_target(tau, sense, best, sense * path.highest, path.noise)
     return fit
 
 
@@ -182,16 +184,6 @@ class _Path:
     @property
     def targets(self) -> tuple[float, float]:
         return self._at_baseline, self.trainer.batch.sense * self.highest
-
-    def out_of_reach(self, tau: float) -> InputError:
-        best, worst = self.targets
-        choice = (
-            f"no better than {best:.10g}, the best reachable target"
-            if np.isnan(worst)
-            else f"between {best:.10g}, the best reachable target, and {worst:.10g}, which is met however "
-            "wrong the weights are"
-        )
-        return InputError(f"The target tau={tau:.10g} is out of reach. Choose one {choice}.")
 
     def report(self, point: _Point, *, saturated: bool = False, met: bool = True) -> Fit:
         fit = self.trainer.report(self.trainer.problem(point.lam, self.mu), point.outcome)

@@ -5,7 +5,6 @@ They attach a form to a prediction model that the user wrote, by the same code a
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -19,6 +18,7 @@ from pyomo.core.base.transformation import Transformation, TransformationFactory
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.programme.labels import listing, plain
+from pyomo_ddr.training.targets import check_target
 from pyomo_ddr.training.trainer import Trainer
 from pyomo_ddr.transforms.data import TrainingData
 from pyomo_ddr.transforms.edits import snapshot
@@ -263,5 +263,5 @@ class JeroLike(_FormPlugin):
         if fitted := _least_loss_fit(model, columns):
             best = _stand_in(task, fitted[1]).evaluate(np.ones(1), 0.0, 0.0, given["mu"]).valuation
             if abs(tau - best) > _FITTED_VALUATION_ERROR * abs(best):
-                jero_like.check_target(tau, sense, best, sense * math.inf)
+                check_target(tau, sense, best)
         return tau, None

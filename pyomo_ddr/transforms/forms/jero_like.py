@@ -17,9 +17,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import pyomo.environ as pyo
 
-from pyomo_ddr.errors import InputError, SolveError
+from pyomo_ddr.errors import SolveError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.training.lam_search import fit_target, target_range
+from pyomo_ddr.training.targets import check_target
 from pyomo_ddr.training.trainer import Fit, Trainer
 from pyomo_ddr.transforms.data import TrainingData
 from pyomo_ddr.transforms.forms.base import ConstrainedForm
@@ -30,11 +31,6 @@ from pyomo_ddr.validation.options import check_number
 
 if TYPE_CHECKING:
     from pyomo_ddr.transforms.reading.solution import Solution
-
-# Relative errors in the ends of the targets' range. The near end is a sum, and the far end a solve.
-_NEAR_END_ERROR, _FAR_END_ERROR = 1e-9, 1e-7
-# Closer than this to an end, relative, the scaled decisions of the form in the decisions lose their digits.
-_NEAR_END_MARGIN, _FAR_END_MARGIN = 1e-7, 1e-6
 
 
 class JeroLike(ConstrainedForm):
@@ -120,20 +116,3 @@ class JeroLike(ConstrainedForm):
     def stated_valuation(self, record: Record) -> float:
         """Return the target, which the worst case meets exactly."""
         return self.level
-
-
-def check_target(tau: float, sense: int, best: float, limit: float) -> bool:
-    """Refuse a target outside the range from ``v(w0)`` to `limit`; tell whether it lies strictly inside."""
-    size = max(abs(end) for end in (tau, best, limit) if math.isfinite(end))
-    past_best, before_limit = sense * (tau - best), sense * (limit - tau)
-    if past_best < -_NEAR_END_ERROR * size:
-        raise InputError(
-            f"The target tau={tau:.10g} cannot be met: the best reachable target is {best:.10g}, the "
-            f"valuation at the least-loss weights. Choose tau {'>=' if sense > 0 else '<='} {best:.10g}."
-        )
-    if before_limit < -_FAR_END_ERROR * size:
-        raise InputError(
-            f"The target tau={tau:.10g} is out of reach: it is met at every rho, and no weights have that "
-            f"valuation. Choose tau between {best:.10g} and {limit:.10g}."
-        )
-    return past_best > _NEAR_END_MARGIN * size and before_limit > _FAR_END_MARGIN * size
