@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from pyomo_ddr.conic.control import FEASIBILITY, Control
 from pyomo_ddr.conic.data import ConicProblem, ConicSolution, Status
-from pyomo_ddr.oracles.highs import borrowed_scheduler, stop_on
+from pyomo_ddr.oracles.solvers.highs import borrowed_scheduler, stop_on
 
 SOLVER = "HiGHS"
 # The training problems tie many small LPs together through dense columns, which slows the simplex method.

@@ -9,9 +9,16 @@ import numpy as np
 from pyomo_ddr.errors import SolveError
 from pyomo_ddr.programme.batch import Array
 
+#: The room for the samples' bases, each of which takes a byte for each variable and row.
+KEPT_BASIS_BYTES = 200_000_000
 
-class OutOfTimeError(SolveError):
-    """Time ran out on a sample before any feasible point of it was known."""
+
+class StoppedError(SolveError):
+    """A solver met a limit before any feasible point of a sample was known."""
+
+
+class OutOfTimeError(StoppedError):
+    """That limit was the oracle's deadline."""
 
 
 @dataclass(frozen=True)
@@ -19,6 +26,7 @@ class Query:
     """A `cost` to minimise for each of `samples`, perhaps with a `start` point for each.
 
     Among the optima, the least by the row's `own_tie_break` is wanted, then by the common `tie_break`.
+    A relative gap is a share of the cost plus the row's `constant`.
     """
 
     cost: Array
@@ -26,6 +34,7 @@ class Query:
     start: Array | None = None
     own_tie_break: Array | None = None
     tie_break: Array | None = None
+    constant: Array | None = None
 
 
 @dataclass(frozen=True)

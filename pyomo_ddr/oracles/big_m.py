@@ -17,14 +17,57 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_ddr.oracles.feasibility import ADDITION_ERROR, Constraints
-from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.programme.batch import Array, SampleMatrix
 
 # Solvers cope with coefficients up to this many times what is needed, and tighten those themselves.
 _OVERSIZE = 1e3
+# A solver's answer is not trusted if a big-M is this many times the amounts that it switches.
+_TRUSTED_RATIO = 1e6
 # Implied bounds are widened by this share, so that rounding cuts off no point and they never bind.
 _MARGIN = 1e-6
 # A bound travels one row in each round. Rounds go on while some bound appears, or halves its range.
 _MAX_ROUNDS = 200
+
+
+def has_large_coefficients(constraints: Constraints) -> bool:
+    """Tell cheaply whether one sample has an integer coefficient that may be a big-M."""
+    A, sizes = constraints.A, np.abs(constraints.A.data[0])
+    least = _least_in_rows(A, sizes)[A.rows]
+    dwarfs_its_row = constraints.integer[A.columns] & (sizes > _OVERSIZE * least)
+    return bool(dwarfs_its_row.any() or oversized(constraints).any())
+
+
+def oversized(constraints: Constraints, y: Array | None = None) -> Array:
+    """Mark the entries of one sample that are big-Ms too large for a solver's tolerances.
+
+    An *amount* is a variable that is not binary. A big-M is compared with the least amount that the model's
+    numbers speak of, or with the largest amount of the point `y` that shares a row with an integer variable.
+    """
+    A, sizes = constraints.A, np.abs(constraints.A.data[0])
+    lower, upper = constraints.lower[0], constraints.upper[0]
+    is_amount, is_integer = ~constraints.integer | (upper - lower > 1), constraints.integer[A.columns]
+    # Each row is measured in its largest continuous coefficient, or else in the least of an amount.
+    unit = np.zeros(A.shape[0])
+    np.maximum.at(unit, A.rows, sizes * ~is_integer)
+    unit = np.where(unit > 0, unit, _least_in_rows(A, sizes * is_amount[A.columns]))
+    switched = sizes * is_integer / unit[A.rows]
+
+    sides = np.stack([constraints.row_lower[0], constraints.row_upper[0]])[:, np.isfinite(unit)]
+    numbers = [switched, lower[is_amount], upper[is_amount], (sides / unit[np.isfinite(unit)]).ravel()]
+    amounts = np.abs(np.concatenate(numbers))
+    typical = amounts[amounts > 0].min(initial=np.inf)
+    if y is not None:
+        has_switch = np.bincount(A.rows, switched, minlength=A.shape[0]) > 0
+        in_use = np.abs(y * is_amount)[A.columns[has_switch[A.rows]]]
+        typical = max(typical, in_use.max(initial=0.0))
+    return np.asarray(switched > _TRUSTED_RATIO * typical)
+
+
+def _least_in_rows(A: SampleMatrix, sizes: Array) -> Array:
+    """Return each row's least positive size, or infinity."""
+    least = np.full(A.shape[0], np.inf)
+    np.minimum.at(least, A.rows, np.where(sizes > 0, sizes, np.inf))
+    return least
 
 
 def tighten_big_m(constraints: Constraints) -> Constraints:
@@ -55,8 +98,7 @@ def tighten_big_m(constraints: Constraints) -> Constraints:
     needed = np.where(reach > 0, np.ldexp(1.0, np.frexp(reach * (1 + _MARGIN))[1]), 0.0)[A.rows]
     shrinks = is_integer & is_limited[A.rows] & (np.abs(signed) > _OVERSIZE * needed)
     # A row that is redundant anyway matters only if a big-M stands in it.
-    least = np.full(len(sign), np.inf)
-    np.minimum.at(least, A.rows, np.where(entries != 0, np.abs(entries), np.inf))
+    least = _least_in_rows(A, np.abs(entries))
     shrinks &= (needed > 0) | (np.abs(signed) > _OVERSIZE * least[A.rows])
     if not shrinks.any():
         return constraints

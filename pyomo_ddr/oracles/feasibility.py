@@ -97,6 +97,48 @@ class Constraints:
         upper = np.where(self.integer, np.floor(self.upper + _NEARLY_WHOLE), self.upper)
         return replace(self, lower=lower, upper=upper)
 
+    def with_row(self, coefficients: Array, limit: float) -> Constraints:
+        """Add the row ``coefficients @ y <= limit`` to one sample's constraints."""
+        A, columns = self.A, np.flatnonzero(coefficients)
+        matrix = SampleMatrix(
+            (A.shape[0] + 1, A.shape[1]),
+            np.append(A.rows, np.full(len(columns), A.shape[0])),
+            np.append(A.columns, columns),
+            np.append(A.data, coefficients[columns])[None],
+        )
+        row_lower, row_upper = np.append(self.row_lower, -np.inf), np.append(self.row_upper, limit)
+        return replace(self, A=matrix, row_lower=row_lower[None], row_upper=row_upper[None])
+
+    def first_rows(self, count: int) -> Constraints:
+        """Keep only the first `count` rows."""
+        A, kept = self.A, self.A.rows < count
+        matrix = SampleMatrix((count, A.shape[1]), A.rows[kept], A.columns[kept], A.data[:, kept])
+        return replace(
+            self, A=matrix, row_lower=self.row_lower[:, :count], row_upper=self.row_upper[:, :count]
+        )
+
+    def without_rows(self, marked: Array) -> Constraints:
+        """Empty the `marked` rows, and lift their bounds."""
+        return replace(
+            self,
+            A=replace(self.A, data=self.A.data * ~marked[self.A.rows]),
+            row_lower=np.where(marked, -np.inf, self.row_lower),
+            row_upper=np.where(marked, np.inf, self.row_upper),
+        )
+
+    def substituted(self) -> Constraints:
+        """Move the terms of one sample's fixed integer variables into the rows' bounds."""
+        is_fixed = self.integer & (self.lower == self.upper)[0]
+        values = np.where(is_fixed, self.lower, 0.0)
+        shift, error = self.A.times(values), ADDITION_ERROR * self._absolute.times(np.abs(values))
+        # What cancellation leaves of a zero must not make a row infeasible.
+        row_lower, row_upper = (
+            np.where(np.abs(side - shift) <= error, 0.0, side - shift)
+            for side in (self.row_lower, self.row_upper)
+        )
+        A = replace(self.A, data=self.A.data * ~is_fixed[self.A.columns])
+        return replace(self, A=A, row_lower=row_lower, row_upper=row_upper)
+
     def rounded(self, Y: Array) -> Array:
         """Return decisions with their integer variables rounded."""
         return np.where(self.integer, np.round(Y) + 0.0, Y)
@@ -106,6 +148,20 @@ class Constraints:
 
         A value that is not finite counts as an infinite violation.
         """
+        amounts, ratios = self._excess(Y, tolerance)
+        place, each = ratios.argmax(axis=1), np.arange(len(Y))
+        return Violations(amounts[each, place], ratios[each, place], place)
+
+    def holds(self, y: Array) -> bool:
+        """Tell whether one sample's decision is feasible."""
+        return bool(self.violations(y[None]).feasible[0])
+
+    def broken_rows(self, y: Array) -> Array:
+        """Mark the rows that one sample's decision breaks."""
+        return np.asarray(self._excess(y[None], FEASIBILITY_TOLERANCE)[1][0, len(y) :] > 1)
+
+    def _excess(self, Y: Array, tolerance: float) -> tuple[Array, Array]:
+        """Return how far each bound and row is missed, and that over what is allowed."""
         is_finite = np.isfinite(Y)
         given = np.where(is_finite, Y, 0.0)
         Y = self.rounded(given)
@@ -122,9 +178,7 @@ class Constraints:
         row_allowance += ADDITION_ERROR * self._absolute.times(np.abs(Y)) + noise * self._least_coefficient
 
         amounts = np.maximum(np.hstack([of_bounds, of_rows]), 0.0)
-        ratios = amounts / np.hstack([bound_allowance, row_allowance])
-        place, each = ratios.argmax(axis=1), np.arange(len(Y))
-        return Violations(amounts[each, place], ratios[each, place], place)
+        return amounts, amounts / np.hstack([bound_allowance, row_allowance])
 
     @cached_property
     def variable_floor(self) -> Array:

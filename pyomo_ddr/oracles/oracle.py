@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -9,12 +10,12 @@ import joblib
 import numpy as np
 
 from pyomo_ddr.errors import InputError, warn
-from pyomo_ddr.oracles.answer import Answer, OutOfTimeError, Query
+from pyomo_ddr.oracles.answer import Answer, OutOfTimeError, Query, StoppedError
 from pyomo_ddr.oracles.boundedness import provably_bounded
+from pyomo_ddr.oracles.checked.loop import SolverLoop
 from pyomo_ddr.oracles.feasibility import Constraints
 from pyomo_ddr.oracles.region import Region
 from pyomo_ddr.oracles.simplex.driver import Simplex, suits_simplex
-from pyomo_ddr.oracles.solver_loop import SolverLoop
 from pyomo_ddr.oracles.ties import tie_breaking_cost
 from pyomo_ddr.oracles.unimodularity import provably_integral
 from pyomo_ddr.programme.batch import Array, Batch
@@ -66,6 +67,7 @@ class Oracle:
             self._bind(batch)
             return
         self.batch = batch
+        self.__dict__.pop("_multipliers", None)
         self._loop.forget_samples()
         if self._simplex is not None:
             self._simplex.forget_samples()
@@ -75,8 +77,9 @@ class Oracle:
         self._constraints = Constraints.of(batch, integrality=not self.relax).with_whole_bounds()
         self.integer = bool(self._constraints.integer.any()) and not provably_integral(batch)
         self.region = Region.of(self._constraints, self._constraints.integer & self.integer)
-        self._loop = SolverLoop(batch, self._constraints, self.region, self.n_jobs, self._first)
-        self.__dict__.pop("bounded", None)
+        self._loop = SolverLoop(batch.settings, self._constraints, self.region, self.n_jobs, self._first)
+        for stale in ("bounded", "_multipliers"):
+            self.__dict__.pop(stale, None)
         if self.integer or not (batch.settings.is_plain_highs and suits_simplex(self.region)):
             self._simplex = None
         elif self._simplex is None:
@@ -115,6 +118,9 @@ class Oracle:
         Trained weights often leave a sample just on the edge of being unbounded, where rounding decides.
         """
         samples = _places(cost, samples)
+        if duals and not self.batch.settings.is_plain_highs:
+            self._multipliers.deadline = self.deadline
+            return self._multipliers.minimise_leniently(cost, samples, flat=flat, duals=True, start=start)
         answer = self._solve(Query(cost, samples, start), duals=duals)
         if not answer.unbounded.any():
             return answer
@@ -154,10 +160,8 @@ class Oracle:
 
     def duals(self, cost: Array) -> tuple[Array, Array]:
         """Return the LP relaxation's multipliers, such that ``cost = A' row_duals + reduced_costs``."""
-        if self.integer or not self.batch.settings.is_plain_highs:
-            # Not every solver reports multipliers.
-            plain = replace(self.batch, settings=DEFAULT_SETTINGS)
-            return Oracle(plain, relax=True, n_jobs=self.n_jobs, first=self._first).duals(cost)
+        if self.integer:
+            return self._multipliers.duals(cost)
         answer = self.minimise_leniently(cost, duals=True)
         self._refuse_unbounded(answer, _places(cost, None))
         assert answer.reduced is not None
@@ -171,14 +175,17 @@ class Oracle:
         batch = self.batch if samples is None else self.batch.take(samples)
         worst = None if against is None else -batch.cost(against)
         # A MILP is solved from cold, which already makes its answer depend on nothing but the sample.
-        query = Query(
-            batch.cost(Z), _places(Z, samples), start, worst, None if self.integer else self._tie_break
+        tie_break = None if self.integer else self._tie_break
+        mip_gap = batch.settings.mip_gap if self.integer else 0.0
+        constant = (
+            batch.sense * batch.objective(np.zeros((len(Z), self.region.width)), Z) if mip_gap else None
         )
+        query = Query(batch.cost(Z), _places(Z, samples), start, worst, tie_break, constant)
         answer = self._solve(query)
         self._refuse_unbounded(answer, query.samples)
-        if not answer.gap.any():
+        if not mip_gap:
             return answer.y, answer.gap
-        allowed = _GAP_MARGIN * batch.settings.mip_gap * np.abs(np.einsum("ij,ij->i", query.cost, answer.y))
+        allowed = _GAP_MARGIN * mip_gap * np.abs(batch.objective(answer.y, Z))
         return answer.y, np.where(answer.gap > allowed, answer.gap, 0.0)
 
     def _solve(self, query: Query, *, duals: bool = False) -> Answer:
@@ -194,6 +201,12 @@ class Oracle:
         elif len(left := self._simplex.solve(query, answer)):
             self._loop.solve(query, answer, left, np.inf)
         return answer
+
+    @cached_property
+    def _multipliers(self) -> Oracle:
+        """The oracle of the LP relaxation's multipliers, which not every solver reports."""
+        plain = replace(self.batch, settings=DEFAULT_SETTINGS)
+        return Oracle(plain, relax=True, n_jobs=self.n_jobs, first=self._first)
 
     @cached_property
     def _tie_break(self) -> Array:
@@ -240,7 +253,8 @@ def check_feasible(batch: Batch) -> None:
     count, oracle = 1 if batch.shared_region else batch.size, Oracle(batch)
     if count == 1:
         oracle._simplex = None  # one solve does not repay loading the compiled code
-    oracle.minimise(np.zeros((count, len(batch.variables))))
+    with suppress(StoppedError):  # a limit proves nothing, and a later solve may be luckier
+        oracle.minimise(np.zeros((count, len(batch.variables))))
 
 
 def _decide_chunk(

@@ -9,6 +9,9 @@ import numpy as np
 from pyomo_ddr.oracles.feasibility import Constraints
 from pyomo_ddr.programme.batch import Array, Batch, SampleMatrix, Selection, take_rows
 
+#: A value this close to a bound, relative to 1 plus its size, is that bound with rounding noise.
+ON_BOUND = 1e-13
+
 _SCALING_SWEEPS = 3
 # An entry this far below its neighbours is rounding noise, and must not steer the scaling.
 _WIDEST_RANGE = 1e12
@@ -39,6 +42,29 @@ class Region:
         unit = 1.0 if integer.any() else _unit(lower, upper)
         lower, upper = np.broadcast_arrays(lower / unit, upper / unit)
         return cls(replace(batch.A, data=data), lower, upper, column_scale * unit, row_scale / unit, integer)
+
+    @classmethod
+    def unscaled(cls, constraints: Constraints) -> Region:
+        """Return the LP relaxation of some constraints, in their own units."""
+        lower = _side_by_side(constraints.lower, constraints.row_lower)
+        upper = _side_by_side(constraints.upper, constraints.row_upper)
+        height, width = constraints.A.shape
+        return cls(constraints.A, lower, upper, np.ones(width), np.ones(height), np.zeros(width, dtype=bool))
+
+    @property
+    def variable_bounds(self) -> tuple[Array, Array]:
+        """The lower and the upper bounds of the first sample's variables."""
+        return self.lower[0, : self.width], self.upper[0, : self.width]
+
+    @property
+    def row_bounds(self) -> tuple[Array, Array]:
+        """The lower and the upper bounds of the first sample's rows."""
+        return self.lower[0, self.width :], self.upper[0, self.width :]
+
+    @property
+    def multiplier_scale(self) -> Array:
+        """What scaling multiplies the reduced costs by, and then the rows' multipliers."""
+        return np.concatenate([self.column_scale, 1 / self.row_scale])
 
     @property
     def width(self) -> int:
@@ -75,11 +101,8 @@ class Region:
 
     def snap(self, x: Array) -> Array:
         """Remove rounding noise from values that sit on a bound, or are integers."""
-        lower, upper, noise = (
-            self.lower[:, : self.width],
-            self.upper[:, : self.width],
-            1e-13 * (1 + np.abs(x)),
-        )
+        lower, upper = self.lower[:, : self.width], self.upper[:, : self.width]
+        noise = ON_BOUND * (1 + np.abs(x))
         x = np.where(x >= upper - noise, upper, np.where(x <= lower + noise, lower, x))
         if self.integer.any():
             x[:, self.integer] = np.round(x[:, self.integer])

@@ -34,7 +34,7 @@ def encode_settings(settings: SolverSettings) -> dict[str, Any]:
     options = {name: plain(value) for name, value in settings.options.items()}
     if not _is_storable_solver(solver):
         warn(
-            f"A file cannot hold the solver {solver if isinstance(solver, str) else type(solver).__name__!r} "
+            f"A file cannot hold the solver {str(solver)!r} "
             "or its options, so the saved policy decides with HiGHS. Pass solver= to Policy.load."
         )
         solver, options = DEFAULT_SETTINGS.solver, {}

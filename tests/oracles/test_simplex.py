@@ -81,7 +81,7 @@ def test_a_sample_resumes_from_its_own_basis():
 
 @pytest.mark.parametrize("example", library.CONTINUOUS, ids=str)
 def test_batches_of_samples_are_right_when_few_bases_fit(example, monkeypatch):
-    monkeypatch.setattr(driver, "_KEPT_BASIS_BYTES", 30)
+    monkeypatch.setattr(driver, "KEPT_BASIS_BYTES", 30)
     batch = read_known(ddr.Problem(*example.build()), example.known, len(example.Z))
     oracle, random = Oracle(batch), np.random.default_rng(0)
     best, cost = reference.solve(example.arrays, example.Z)[1], batch.cost(example.Z)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_ddr.oracles.answer import Answer, Query
+from pyomo_ddr.oracles.answer import KEPT_BASIS_BYTES, Answer, Query
 from pyomo_ddr.oracles.feasibility import FEASIBILITY_TOLERANCE, Constraints
 from pyomo_ddr.oracles.region import Region
 from pyomo_ddr.oracles.simplex.arrays import (
@@ -29,7 +29,6 @@ from pyomo_ddr.programme.batch import Array
 _MAX_ENTRIES, _MAX_ROWS = 20_000, 300
 # With at most two entries in each column, a basis is nearly triangular and its inverse stays sparse.
 _MAX_ROWS_WITHOUT_FILL = 1_000
-_KEPT_BASIS_BYTES = 200_000_000
 _SAMPLES_FOR_TYPICAL_COST = 50
 _NO_VECTOR, _NO_TABLE = np.zeros(0), np.zeros((0, 0))
 
@@ -134,7 +133,7 @@ class Simplex:
 
     def _make_room(self, root: Array, samples: int) -> int:
         """Extend the table of bases to `samples`, within its budget. Return how many samples it holds."""
-        missing = min(samples, _KEPT_BASIS_BYTES // len(root)) + 1 - len(self._bases)
+        missing = min(samples, KEPT_BASIS_BYTES // len(root)) + 1 - len(self._bases)
         if missing > 0:
             self._bases = np.concatenate([self._bases, root[None].repeat(missing, axis=0)])
         return len(self._bases) - 1

@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from pyomo_ddr.oracles.region import ON_BOUND
 from pyomo_ddr.oracles.simplex.arrays import (
     AT_LOWER,
     AT_UPPER,
@@ -36,8 +37,6 @@ from pyomo_ddr.programme.batch import Array
 
 #: A basic variable's reduced cost is 0 in exact arithmetic. More than this shows a bad factorisation.
 _MULTIPLIER_TOLERANCE = 1e-11
-#: A value this close to a bound, relative to 1 plus its size, is that bound with rounding noise.
-_ON_BOUND = 1e-13
 
 
 def _solve_rows(
@@ -167,7 +166,7 @@ def clean_vertex_holds(matrix: Matrix, state: State, samples: Samples, sample: i
         value = state.x[variable]
         if not math.isfinite(value):
             return False
-        noise = _ON_BOUND * (1.0 + abs(value))
+        noise = ON_BOUND * (1.0 + abs(value))
         if value >= state.upper[variable] - noise:
             value = state.upper[variable]
         elif value <= state.lower[variable] + noise:
@@ -214,7 +213,7 @@ def _release_degenerate(inverse: Inverse, state: State) -> None:
     """Mark what sits on a bound as nonbasic, so that the vertex's last bits depend on no path to it."""
     for row in range(len(inverse.basic)):
         variable = inverse.basic[row]
-        noise = _ON_BOUND * (1.0 + abs(state.x[variable]))
+        noise = ON_BOUND * (1.0 + abs(state.x[variable]))
         if state.x[variable] <= state.lower[variable] + noise:
             state.status[variable] = AT_LOWER
         elif state.x[variable] >= state.upper[variable] - noise:
