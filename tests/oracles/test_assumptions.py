@@ -88,7 +88,7 @@ def test_highs_accepts_the_options_that_results_depend_on(ours, domain, monkeypa
     refused = {name for name, status in statuses.items() if status != highspy.HighsStatus.kOk}
     if (highspy.HIGHS_VERSION_MAJOR, highspy.HIGHS_VERSION_MINOR) < (1, 11):
         refused = {name for name in refused if not name.startswith("mip_heuristic_run")}
-    assert "mip_rel_gap" in statuses and not refused
+    assert "dual_feasibility_tolerance" in statuses and not refused
 
 
 @DOMAINS

@@ -5,7 +5,9 @@ import itertools
 import numpy as np
 import pytest
 from numpy import inf
+from solvers import SHIPPING, each_solver, two_sites
 
+import pyomo_ddr as ddr
 from pyomo_ddr.oracles.big_m import implied_bounds, tighten_big_m
 from pyomo_ddr.oracles.feasibility import Constraints
 
@@ -35,3 +37,17 @@ def test_tightening_keeps_exactly_the_same_points(M):
         lower, upper = implied_bounds(given)
         assert ((lower <= points) & (points <= upper))[inside].all()
     assert changed > 20
+
+
+@pytest.mark.filterwarnings("error")
+@each_solver()
+@pytest.mark.parametrize(
+    "shape", [{}, {"exact_demand": False}, {"exact_demand": False, "most": 1e12}], ids=str
+)
+def test_two_sites_cost_60_whatever_the_big_m(solver, shape):
+    for M in (1e6, 1e7, 1e9, 1e10, 1e12):
+        m = two_sites(M, **shape)
+        decisions = ddr.Problem(m, m.shipping, solver=solver).solve(SHIPPING)
+        decisions.load(m)
+        assert decisions.value[0] == pytest.approx(60, abs=1e-9), M
+        assert [m.open[0].value, m.open[1].value, m.ship[0, 0].value, m.ship[0, 1].value] == [0, 1, 0, 0]

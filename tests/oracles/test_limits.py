@@ -1,33 +1,31 @@
 """Start points, gaps and time limits."""
 
+import os
+import signal
+import threading
 import time
 
 import numpy as np
-import pyomo.environ as pyo
 import pytest
+from solvers import each_solver, packing
 
 import pyomo_ddr as ddr
+from pyomo_ddr.oracles.interrupt import CtrlC
 from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
+from pyomo_ddr.oracles.solvers.base import Limits
+from pyomo_ddr.oracles.solvers.registry import SOLVERS
+from pyomo_ddr.programme.settings import DEFAULT_SETTINGS
 from pyomo_ddr.validation.samples import read_known
 
 
-def packing(items, rows, size):
-    """A knapsack with several weights, and values close to them, which is hard to prove optimal."""
-    random = np.random.default_rng(0)
-    weights = random.uniform(1, 2, (rows, items))
-    m = pyo.ConcreteModel()
-    m.z, m.y = pyo.Param(range(items), mutable=True), pyo.Var(range(items), domain=pyo.Binary)
-    m.room = pyo.Constraint(
-        range(rows), rule=lambda m, i: pyo.sum_product(weights[i], m.y, index=m.y) <= items / 2
-    )
-    m.cost = pyo.Objective(expr=pyo.sum_product(m.z, m.y))
-    Z = -weights.mean(axis=0) - random.uniform(0, 0.1, (size, items))
-    return read_known(ddr.Problem(m, predicted=m.z), None, size), Z
+def oracle_for(items, rows, size, **settings):
+    m, Z = packing(items, rows, size)
+    return Oracle(read_known(ddr.Problem(m, m.z, **settings), None, size)), Z
 
 
-def test_past_the_deadline_a_sample_keeps_its_start_or_raises():
-    batch, Z = packing(8, 2, 2)
-    oracle = Oracle(batch)
+@each_solver()
+def test_past_the_deadline_a_sample_keeps_its_start_or_raises(solver):
+    oracle, Z = oracle_for(8, 2, 2, solver=solver)
     exact = oracle.minimise(Z, start=np.array([np.zeros(8), np.ones(8)]))
     assert not exact.gap.any()
     np.testing.assert_array_equal(exact.y, oracle.minimise(Z).y)
@@ -39,8 +37,62 @@ def test_past_the_deadline_a_sample_keeps_its_start_or_raises():
             oracle.minimise(Z, start=useless)
 
 
-def test_the_deadline_stops_a_search_that_would_take_hours():
-    batch, Z = packing(120, 20, 1)
-    oracle = Oracle(batch)
-    oracle.deadline = time.monotonic() + 0.3
+@each_solver()
+def test_the_deadline_stops_a_search_that_would_take_hours(solver):
+    oracle, Z = oracle_for(120, 20, 1, solver=solver)
+    oracle.deadline = time.monotonic() + 0.2
     assert oracle.minimise(Z, start=np.zeros((1, 120))).gap[0] > 0
+
+
+@each_solver("highs", "gurobi", "scip")
+def test_a_start_reaches_the_solver(solver):
+    oracle, Z = oracle_for(14, 3, 1)
+    best, model = oracle.minimise(Z).y[0], SOLVERS[solver](DEFAULT_SETTINGS, CtrlC())
+    model.load(oracle.region)
+    cold, warm, cold_again = (
+        model.minimise(Z[0], Limits(gap=0.9), start, None).x for start in (None, best, None)
+    )
+    assert Z[0] @ cold > Z[0] @ best + 1e-6
+    np.testing.assert_allclose([warm, cold_again], [best, cold], atol=1e-9)
+
+
+@each_solver()
+def test_the_gap_covers_what_mip_gap_leaves_open(solver):
+    oracle, Z = oracle_for(14, 3, 3, solver=solver, mip_gap=0.3)
+    answer = oracle.minimise(Z)
+    value, best = ((Z * y).sum(axis=1) for y in (answer.y, oracle_for(14, 3, 3)[0].minimise(Z).y))
+    assert answer.gap.any()
+    assert (value - best <= answer.gap + 1e-9).all() and (answer.gap <= 0.3 * abs(value) + 1e-9).all()
+
+
+@pytest.mark.filterwarnings("error")
+@each_solver("highs", "gurobi", "scip", "glpk")
+def test_mip_gap_is_a_share_of_the_objective_with_its_constant(solver):
+    m, Z = packing(14, 3, 3, constant=7.0)
+    best = ddr.Problem(m, m.z).solve(Z).value
+    value = ddr.Problem(m, m.z, solver=solver, mip_gap=0.3).solve(Z).value
+    assert (value - best <= 0.3 * abs(value)).all()
+
+
+@pytest.mark.parametrize("limit", [{"time_limit": 0.5}, {"solver_options": {"mip_max_improving_sols": 1}}])
+def test_a_sample_that_stops_short_is_reported(limit):
+    m, Z = packing(120, 20, 1)
+    with pytest.warns(ddr.DDRWarning, match=r"stopped short .* sample 1 \(gap"):
+        ddr.Problem(m, m.z, **limit).solve([-Z[0], Z[0]])
+
+
+def test_a_sample_with_no_decision_in_time_is_named():
+    m, Z = packing(20, 2, 1)
+    with pytest.raises(ddr.SolveError, match=r"before sample 0 had a decision.*time_limit") as caught:
+        ddr.Problem(m, m.z, time_limit=1e-9).solve(Z)
+    assert not isinstance(caught.value, OutOfTimeError)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@each_solver("highs", "gurobi", "scip")
+def test_ctrl_c_stops_a_search(solver):
+    oracle, Z = oracle_for(120, 20, 1, solver=solver)
+    timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        timer.start()
+        oracle.minimise(Z)

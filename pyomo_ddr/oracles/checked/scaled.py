@@ -21,6 +21,8 @@ from pyomo_ddr.programme.settings import DEFAULT_SETTINGS
 TIE = 1e-12
 # Solvers' tolerances are absolute and have a floor, so the largest cost is scaled up to about this.
 _COST_SIZE = 4096.0
+# CBC writes its solutions with eight digits.
+_LOST_DIGITS = 1e-7
 NO_LIMITS = Limits()
 
 
@@ -74,6 +76,8 @@ class ScaledSolver:
         found = outcome.x
         if outcome.reduced is not None and tie_breaks:
             found = self._break_ties(region, outcome, tie_breaks, limits)
+        if self.solver.loses_digits:
+            found = _recomputed(region, scaled, found)
         x = region.snap(found[None])[0]
         rounding = np.where(region.integer, x - found, 0.0)
         noise = SOLVER_TOLERANCE * (1 + np.abs(scaled) @ (np.abs(x) + (rounding != 0)))
@@ -140,6 +144,24 @@ class ScaledSolver:
             optimum = outcome
         assert optimum.x is not None
         return optimum.x
+
+
+def _recomputed(region: Region, cost: Array, x: Array) -> Array:
+    """Return the vertex on the bounds that `x` nearly lies on, if there is one that costs about the same."""
+    whole = np.where(region.integer, np.round(x), x)[None]
+    values = np.hstack([whole, region.A.times(whole)])
+    terms = np.hstack([np.abs(whole), replace(region.A, data=np.abs(region.A.data)).times(np.abs(whole))])
+    at_lower, at_upper = (
+        np.abs(values - side) <= _LOST_DIGITS * terms for side in (region.lower, region.upper)
+    )
+    is_integer = np.append(region.integer, np.zeros(region.A.shape[0], dtype=bool))
+    lower = np.where(is_integer, values, np.where(at_upper & ~at_lower, region.upper, region.lower))
+    upper = np.where(is_integer, values, np.where(at_lower, region.lower, region.upper))
+    face = replace(region, lower=lower, upper=upper, integer=np.zeros_like(region.integer))
+    vertex = ScaledSolver()._run(face, cost, NO_LIMITS).x
+    if vertex is None or cost @ (vertex - x) > _LOST_DIGITS * (np.abs(cost) @ np.abs(x)):
+        return x
+    return vertex
 
 
 def _scaled(cost: Array, region: Region) -> tuple[Array, float]:

@@ -67,6 +67,8 @@ class Solver(ABC):
     gap_option = time_option = ""
     #: Whether to run one copy on each core, unless the user gives `n_jobs`.
     one_per_core = False
+    #: Whether its points may have lost digits, as in a text file. Their vertex is then computed again.
+    loses_digits = False
 
     def __init__(self, settings: SolverSettings, ctrl_c: CtrlC) -> None:
         self.options, self.ctrl_c = settings.options, ctrl_c

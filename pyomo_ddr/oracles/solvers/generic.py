@@ -47,6 +47,8 @@ _one_at_a_time = threading.RLock()
 class PyomoSolver(Solver):
     """A solver behind one of Pyomo's interfaces."""
 
+    loses_digits = True
+
     def __init__(self, settings: SolverSettings, ctrl_c: CtrlC) -> None:
         super().__init__(settings, ctrl_c)
         self.name = str(settings.solver)
