@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from pyomo_ddr.errors import InputError, MissingExtraError
 from pyomo_ddr.problem.problem import Problem
-from pyomo_ddr.training.decision_loss import Tangent, TangentFinder, sample_values
+from pyomo_ddr.programme.batch import Array, Batch, row_dot
+from pyomo_ddr.programme.limits import MAX_MAGNITUDE
+from pyomo_ddr.training.blend import blend
 from pyomo_ddr.training.losses.base import ResidualLoss
-from pyomo_ddr.training.losses.registry import read_residual_loss
+from pyomo_ddr.training.losses.registry import LOSS_OPTIONS, read_residual_loss
+from pyomo_ddr.training.minibatches import MinibatchSolver
+from pyomo_ddr.validation.cells.holders import tensor_cells
 from pyomo_ddr.validation.options import check_choice, check_count, check_number, check_option
 from pyomo_ddr.validation.samples import programme_of, read_aligned
 
@@ -20,10 +27,12 @@ except ImportError as error:
 
 __all__ = ["DDRLoss"]
 
-_Decisions = TangentFinder  # its name in pickles of version 0.1
+_Decisions = MinibatchSolver  # its name in pickles of version 0.1
 # Going through a Function takes a tenth of a small batch's time, so it is done only under torch.func. Should
 # PyTorch drop its private test for that, it is done always.
 _may_be_wrapped = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
+
+_options_of = operator.attrgetter("lam", "mu", "anchor", "loss", "reduction", *LOSS_OPTIONS)
 
 
 class DDRLoss(torch.nn.Module):
@@ -54,8 +63,8 @@ class DDRLoss(torch.nn.Module):
     integers : {"exact", "relax"}, default "exact"
         Value the integer programme, or its relaxation.
     cache_size : int or "auto", default "auto"
-        The most samples whose true decisions the anchor keeps. Samples are recognised by their outcomes
-        and known parameters, in any order and any batch; those beyond the limit are solved each time.
+        The most samples whose true decisions and last bases are kept. Samples are recognised by their
+        outcomes and known parameters, in any order and any batch; those beyond the limit are solved afresh.
         ``"auto"`` is as many as fit in 256 MB. Use 0 if no sample ever comes twice.
     n_jobs : int, optional
         The number of threads for the samples' programmes.
@@ -71,7 +80,9 @@ class DDRLoss(torch.nn.Module):
     >>> loss(network(torch.randn(32, 5)), torch.rand(32, 4)).backward()
     """
 
-    quantile: float | None = None  # missing from pickles of version 0.1
+    # These are missing from pickles of version 0.1.
+    quantile: float | None = None
+    _checked: tuple[tuple[Any, ...], ResidualLoss] | None = None
 
     def __init__(
         self,
@@ -92,8 +103,8 @@ class DDRLoss(torch.nn.Module):
         programme_of(problem)
         self.problem, self.lam, self.mu, self.anchor = problem, lam, mu, anchor
         self.loss, self.delta, self.quantile, self.reduction = loss, delta, quantile, reduction
-        self._check_options()
-        self._decisions = TangentFinder(
+        self._prediction_loss()
+        self._decisions = MinibatchSolver(
             problem,
             check_option("integers", integers) == "relax",
             check_count("cache_size", cache_size, least=0, words=("auto",)),
@@ -130,7 +141,7 @@ class DDRLoss(torch.nn.Module):
         InputError
             If the data cannot be used, or a sample is infeasible, or unbounded at its blend.
         """
-        loss = self._check_options()  # a schedule may have changed them
+        loss = self._prediction_loss()
         if not (isinstance(predicted, torch.Tensor) and predicted.is_floating_point()):
             kind = predicted.dtype if isinstance(predicted, torch.Tensor) else type(predicted).__name__
             raise InputError(
@@ -146,7 +157,11 @@ class DDRLoss(torch.nn.Module):
             # A missing value times a weight of 0 would still be missing.
             counts = weights[0][:, None] > 0
             predictions, outcomes = predictions.where(counts, 0.0), outcomes.where(counts, 0.0)
-        values = sample_values(loss, Tangent(slope, intercept), outcomes, predictions, self.mu)
+        # The decision term is evaluated along its tangent, which PyTorch can differentiate in every mode.
+        terms = slope * torch.lerp(outcomes, predictions, 1 - self.mu)
+        if not loss.is_zero:
+            terms = terms + loss.value(predictions - outcomes)
+        values = terms.sum(1) + intercept
         return self._reduce(values, *weights).to(predicted.device, _result_type(predicted))
 
     def extra_repr(self) -> str:
@@ -154,8 +169,14 @@ class DDRLoss(torch.nn.Module):
         names = ("lam", "mu", "anchor", "loss", "reduction")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
+    def _prediction_loss(self) -> ResidualLoss:
+        """Return the prediction loss, checking the options again if a schedule has changed any."""
+        options = _options_of(self)
+        if self._checked is None or not all(map(operator.is_, options, self._checked[0])):
+            self._checked = options, self._check_options()
+        return self._checked[1]
+
     def _check_options(self) -> ResidualLoss:
-        """Check the options, and return the prediction loss."""
         check_number("lam", self.lam, least=0)
         for name in ("mu", "anchor"):
             check_option(name, getattr(self, name))
@@ -168,18 +189,33 @@ class DDRLoss(torch.nn.Module):
 
     def _solve(self, data: dict[str, Any]) -> tuple[torch.Tensor, ...]:
         """Check a batch. Return its outcomes, the tangent's two parts, and the weights if there are any."""
-        (predictions, Z), batch, weight = read_aligned(
-            self.problem,
-            {"predicted": data["predicted"], "Z": data["Z"]},
-            known=data["known"],
-            sample_weight=data["sample_weight"],
-            in_order=["predicted"],
-        )
-        settings = {"lam": self.lam, "mu": self.mu, "anchor": self.anchor, "weight": weight}
-        tangent = self._decisions.find(batch, Z, predictions, **settings)
-        # The user's own arrays are copied, since they may be read-only, or change before the backward pass.
-        arrays = [Z.copy(), *tangent] + ([] if weight is None else [weight.copy()])
+        (predictions, Z), batch, weight = self._read(**data)
+        if self.lam:
+            blends = blend(Z, predictions, self.mu)
+            values, slope = self._decisions.decision_term(batch, Z, blends, anchor=self.anchor, weight=weight)
+            tangent = self.lam * slope, self.lam * (values - row_dot(slope, blends))
+        else:
+            tangent = np.zeros(Z.shape), np.zeros(len(Z))
+        arrays = [Z, *tangent] if weight is None else [Z, *tangent, weight]
         return tuple(map(torch.from_numpy, arrays))
+
+    def _read(
+        self, predicted: torch.Tensor, Z: Any, known: Any, sample_weight: Any
+    ) -> tuple[Array, Batch, Array | None]:
+        """Return copies of the predictions and outcomes, their programmes, and a copy of the weights."""
+        programme = self.problem.programme
+        # Two finite tensors of the right shape are the usual case, and have no labels to match.
+        is_bare = known is None and sample_weight is None and not programme.known
+        if is_bare and isinstance(Z, torch.Tensor) and Z.is_floating_point() and Z.shape == predicted.shape:
+            tables = np.array([tensor_cells(predicted), tensor_cells(Z)], dtype=float)
+            fits = tables.size and tables.shape[2:] == (len(programme.outputs),)
+            if fits and abs(tables).max() < MAX_MAGNITUDE:
+                return tables, programme.batch(None, len(Z)), None
+        given = {"predicted": predicted, "Z": Z}
+        both, batch, weight = read_aligned(
+            self.problem, given, known=known, sample_weight=sample_weight, in_order=["predicted"]
+        )
+        return np.array(both), batch, None if weight is None else weight.copy()
 
     def _reduce(self, values: torch.Tensor, weight: torch.Tensor | None = None) -> torch.Tensor:
         if weight is not None:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import reference
 from numpy.testing import assert_allclose
+from sklearn.metrics import mean_pinball_loss
 from tree_reference import problem_of
 
 import pyomo_ddr as ddr
@@ -69,6 +70,28 @@ def test_other_prediction_losses(options):
         expected(example, near(example), **ANCHORED, **options)
     )
     assert torch.autograd.gradcheck(lambda f: loss(f, example.Z), predicted)
+
+
+def test_the_pinball_loss_is_scikit_learns(grid):
+    problem, _, Z = grid
+    predicted = Z.flip(0).requires_grad_()
+    loss = DDRLoss(problem, **ANCHORED, loss="pinball", quantile=0.9)
+    decision_term = DDRLoss(problem, **ANCHORED, loss=None)(predicted, Z).item()
+    pinball = 12 * mean_pinball_loss(Z, Z.flip(0), alpha=0.9)
+    assert loss(predicted, Z).item() == pytest.approx(pinball + decision_term)
+    assert torch.autograd.gradcheck(lambda f: loss(f, Z), predicted, fast_mode=True)
+
+
+@pytest.mark.parametrize("example", [library.trade, library.knapsack, *library.KNOWN], ids=str)
+@pytest.mark.parametrize("settings", [PLAIN, ANCHORED], ids=str)
+def test_later_batches_are_valued_as_by_a_fresh_loss(example, settings):
+    loss = DDRLoss(problem_of(example), **settings, reduction="none", cache_size=7)
+    predicted, random = torch.tensor(near(example)[::-1].copy()), np.random.default_rng(0)
+    fresh = copy.deepcopy(loss)(predicted, example.Z, example.known)
+    for size in (2, 5, 3, 9):
+        rows = random.integers(len(fresh), size=size)
+        known = example.known and {name: values[rows] for name, values in example.known.items()}
+        assert_allclose(loss(predicted[rows], example.Z[rows], known), fresh[rows], atol=1e-9)
 
 
 def test_integers_are_relaxed_only_on_request():
@@ -283,6 +306,7 @@ def test_wrong_data_is_named(grid):
     broken[3, 2] = torch.nan
     for predicted, message in [
         (broken, r"predicted has a missing value \(NaN\) in row 3, column 2"),
+        (Z * torch.inf, "an infinite value"),
         (Z[:5], r"\(5, 12\).*\(96, 12\)"),
         (Z[:, :3], r"needs \(N, 12\)"),
         (Z.numpy(), "floating-point torch.Tensor, not ndarray"),

@@ -14,7 +14,8 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_ddr.oracles.feasibility import violations
-from pyomo_ddr.programme.batch import Array, Batch, by_rows, row_dot
+from pyomo_ddr.programme.batch import Array, Batch, by_rows
+from pyomo_ddr.training.decision_loss import decision_gradients, decision_values, extra_cost
 from pyomo_ddr.training.interior_point.blocks.standard_form import REGION_TOLERANCE
 from pyomo_ddr.training.interior_point.blocks.weight_blocks import Limits, WeightBlock
 from pyomo_ddr.training.interior_point.quadratic import Quadratic
@@ -119,9 +120,9 @@ class TrainingProblem:
     def quadratic(self, y: Array) -> Quadratic:
         """Return V without the `blocks`, and with the decisions held at `y`, less a constant."""
         batch, of_loss = self.valuation.batch, self.loss_term.quadratic
-        exposure = batch.exposure(y) if self.anchor is None else batch.sense * batch.M.times(y - self.anchor)
-        exposure *= (1 - self.mu) * self.weight[:, None]
-        return replace(of_loss, gradient=of_loss.gradient - self.valuation.design.adjoint(exposure))
+        gradients = decision_gradients(batch, y, self.anchor)
+        gradients *= (1 - self.mu) * self.weight[:, None]
+        return replace(of_loss, gradient=of_loss.gradient + self.valuation.design.adjoint(gradients))
 
     def decision_term(self, sweep: Sweep) -> float:
         """Return V less L."""
@@ -130,9 +131,8 @@ class TrainingProblem:
             return 0.0
         if not valuation.is_finite(sweep):
             return np.inf
-        if self.anchor is None:
-            return -self.lam * valuation.batch.sense * valuation.value(sweep)
-        return float(self.weight @ np.maximum(_extra_cost(sweep, self.anchor, sweep.y), 0.0))
+        values = decision_values(valuation.batch, sweep.blend, sweep.cost, sweep.y, self.anchor)
+        return float(self.weight @ values)
 
     def slopes(self, y: Array) -> list[float]:
         """Return the typical size of the gradient of each of V's terms."""
@@ -151,7 +151,7 @@ class TrainingProblem:
             # The objective's constant moves no weight, so it must not loosen the tolerance either.
             term = float(self.weight @ (valuation.batch.objective(y, sweep.blend) - valuation.batch.k))
         else:
-            term = float(self.weight @ _extra_cost(sweep, self.anchor, y))
+            term = float(self.weight @ extra_cost(sweep.cost, self.anchor, y))
             gross_value = max(gross_value, self._anchor_gross_value)
         gross_value = max(gross_value, _CANCELLATION * loss_term.size * valuation.unit_exposure)
         return max(loss + abs(term), _CANCELLATION * self.lam * gross_value + loss_term.floor) or 1.0
@@ -170,7 +170,7 @@ class TrainingProblem:
             gradient -= block.adjoint(multipliers)
             gap += block.gap(theta, multipliers)
         gradient_gap = quadratic.suboptimality(gradient, theta)
-        gap += gradient_gap + float(self.weight @ np.abs(_extra_cost(sweep, proposal.y, sweep.y)))
+        gap += gradient_gap + float(self.weight @ np.abs(extra_cost(sweep.cost, proposal.y, sweep.y)))
 
         if not (np.isfinite(objective + gap) and self._has_feasible_decisions(proposal, sweep)):
             gap, lower_bound = np.inf, -np.inf
@@ -216,8 +216,3 @@ class TrainingProblem:
 
 def _are_feasible(batch: Batch, samples: Array, points: Array) -> bool:
     return not len(samples) or bool(violations(batch.take(samples), points).feasible.all())
-
-
-def _extra_cost(sweep: Sweep, y: Array, best: Array) -> Array:
-    """Return how much more than `best` each decision costs in the sweep."""
-    return by_rows(lambda cost, y, best: row_dot(cost, y - best), sweep.cost, y, best)

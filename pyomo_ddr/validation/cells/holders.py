@@ -40,7 +40,7 @@ class Contents(NamedTuple):
 def unpack(data: Any, name: str) -> Contents:
     """Return the contents of one holder, or refuse it if its labels would be lost."""
     if is_tensor(data):
-        return Contents(_tensor_cells(data))
+        return Contents(tensor_cells(data))
     if _is_instance(data, "xarray", "DataArray"):
         return _data_array_contents(data, name)
     if isinstance(data, tuple) and _field_names(data):
@@ -154,7 +154,8 @@ def _column_cells(column: Any) -> Array:
     return np.fromiter(column.to_list(), dtype=object, count=len(column))
 
 
-def _tensor_cells(tensor: Any) -> Array:
+def tensor_cells(tensor: Any) -> Array:
+    """Return a tensor's numbers, from any device and in any precision."""
     try:
         return tensor.numpy(force=True)
     except TypeError:  # NumPy has no bfloat16, and no sparse arrays

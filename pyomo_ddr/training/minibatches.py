@@ -1,0 +1,158 @@
+"""Solves the minibatches of gradient descent, remembering each sample from one epoch to the next.
+
+A loss function is not told which samples it is given, so a sample is recognised by its numbers: its outcomes,
+and all that its known parameters reach. It then gets back its anchor and, if all samples share one feasible
+region, the basis of its last solve.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from pyomo_ddr.errors import InputError, warn
+from pyomo_ddr.oracles.oracle import Answer, Oracle
+from pyomo_ddr.problem.problem import Problem
+from pyomo_ddr.programme.batch import Array, Batch, SampleMatrix, row_dot
+from pyomo_ddr.training.decision_loss import decision_gradients, decision_values
+
+_CACHE_BYTES = 256_000_000
+# What Python needs for one entry of the cache, besides its numbers.
+_ENTRY_BYTES = 170
+# A solver measures its relative gap on its own sums, which differ from ours in the last digits.
+_GAP_MARGIN = 1 + 1e-6
+
+
+class MinibatchSolver:
+    """Keeps an oracle, and the anchors of up to `cache_size` samples. Copies and pickles start afresh."""
+
+    def __init__(self, problem: Problem, relax: bool, cache_size: Any, n_jobs: int | None) -> None:
+        self.problem, self.relax, self.n_jobs = problem, relax, n_jobs
+        self._cache = _SampleCache(problem, cache_size)
+        self._blas = ThreadpoolController().select(user_api="blas").lib_controllers
+        self._shares_region = problem.programme.shared_region
+        self._oracle: Oracle | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MinibatchSolver, (self.problem, self.relax, self._cache.size, self.n_jobs)
+
+    def decision_term(
+        self, batch: Batch, Z: Array, blends: Array, *, anchor: bool, weight: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return each sample's decision term, and its gradient in the blend.
+
+        Only a sample of weight 0 may be unbounded.
+        """
+        # NumPy's threads and PyTorch's each spin while idle, and would take turns at starving the other.
+        threaded = [(library, count) for library in self._blas if (count := library.get_num_threads()) != 1]
+        try:
+            for library, _ in threaded:
+                library.set_num_threads(1)
+            return self._decision_term(batch, Z, blends, anchor, weight)
+        finally:
+            for library, count in threaded:
+                library.set_num_threads(count)
+
+    def _decision_term(
+        self, batch: Batch, Z: Array, blends: Array, anchor: bool, weight: Array | None
+    ) -> tuple[Array, Array]:
+        slots = self._cache.slots(batch, Z)
+        anchors = self._anchors(batch, Z, slots) if anchor else None
+        cost = batch.cost(blends)
+        if self._shares_region and self._oracle is not None:
+            # The oracle keeps a basis under each number that it is given for a sample.
+            answer = self._oracle.minimise_leniently(cost, slots)
+        else:
+            answer = self._oracle_for(batch).minimise_leniently(cost)
+        _check_answer(answer, batch, cost, weight)
+        values = decision_values(batch, blends, cost, answer.y, anchors)
+        gradients = decision_gradients(batch, answer.y, anchors)
+        if anchor:
+            gradients[values == 0] = 0.0  # the anchor is itself a best decision there
+        return values, gradients
+
+    def _anchors(self, batch: Batch, Z: Array, slots: Array) -> Array:
+        anchors = self._cache.anchors[slots]
+        new = np.isnan(anchors[:, :1]).nonzero()[0]
+        if len(new):
+            anchors[new] = self._oracle_for(batch).decide(Z[new], new)
+            self._cache.keep(slots[new], anchors[new])
+        return anchors
+
+    def _oracle_for(self, batch: Batch) -> Oracle:
+        if self._oracle is None:
+            self._oracle = Oracle(batch, relax=self.relax, n_jobs=self.n_jobs)
+        else:
+            self._oracle.rebind(batch)
+        return self._oracle
+
+
+class _SampleCache:
+    """Gives each of the first `size` samples a slot of its own, from 1 up. All later ones share slot 0.
+
+    Epochs pass over the samples in turn, so evicting old ones would lose every hit. `anchors` has a row for
+    each slot, which is NaN until it is solved.
+    """
+
+    def __init__(self, problem: Problem, size: Any) -> None:
+        parts = problem.programme.parts
+        # A constraint without a variable changes no decision, and is not part of a batch.
+        self._varying = {
+            name: part.positions for name, part in parts.items() if len(part.slots) and name != "violation"
+        }
+        numbers = len(problem.outputs) + len(problem.variables) + sum(map(len, self._varying.values()))
+        self.size: int = _CACHE_BYTES // (_ENTRY_BYTES + 8 * numbers) if size == "auto" else size
+        self._slots: dict[bytes, int] = {}
+        self.anchors = np.full((1, len(problem.variables)), np.nan)
+
+    def slots(self, batch: Batch, Z: Array) -> Array:
+        """Return each sample's slot."""
+        keys = self._keys(batch, Z)
+        slots = list(map(self._slots.get, keys))
+        return np.array(slots if all(slots) else [self._admit(key) for key in keys])
+
+    def keep(self, slots: Array, anchors: Array) -> None:
+        """Keep the anchors of the samples that have a slot of their own."""
+        self.anchors[slots[slots > 0]] = anchors[slots > 0]
+
+    def _admit(self, key: bytes) -> int:
+        if key not in self._slots and len(self._slots) < self.size:
+            self._slots[key] = slot = len(self._slots) + 1
+            if slot == len(self.anchors):
+                room = np.full((min(slot, self.size + 1 - slot), self.anchors.shape[1]), np.nan)
+                self.anchors = np.concatenate([self.anchors, room])
+        return self._slots.get(key, 0)
+
+    def _keys(self, batch: Batch, Z: Array) -> list[bytes]:
+        columns = [Z]
+        for name, positions in self._varying.items():
+            part = getattr(batch, name)
+            numbers = part.data if isinstance(part, SampleMatrix) else part.reshape(len(part), -1)
+            # Numbers that happen to be the same across a batch are stored once.
+            columns.append(np.broadcast_to(numbers[:, positions], (len(Z), len(positions))))
+        table = np.ascontiguousarray(np.hstack(columns) if self._varying else Z)
+        return table.view(f"V{table.shape[1] * table.itemsize}").ravel().tolist()
+
+
+def _check_answer(answer: Answer, batch: Batch, cost: Array, weight: Array | None) -> None:
+    """Refuse an unbounded sample, and warn of one whose solve stopped short."""
+    if not (answer.unbounded.any() or answer.gap.any()):
+        return
+    counts = True if weight is None else weight > 0
+    unbounded = np.flatnonzero(answer.unbounded & counts)
+    if len(unbounded):
+        variable = batch.variables[int(np.abs(answer.y[unbounded[0]]).argmax())]
+        raise InputError(
+            f"Sample {unbounded[0]} of the batch is unbounded along {variable} at its blend of outcome "
+            "and prediction, so the loss is infinite. Bound that variable, raise mu, or keep the "
+            "network's output in range, for instance with a final softplus."
+        )
+    allowed = _GAP_MARGIN * batch.settings.mip_gap * np.abs(row_dot(cost, answer.y))
+    if ((answer.gap > allowed) & counts).any():
+        # The same words for every batch, so that Python shows them once.
+        warn(
+            "The solver stopped short of a proved optimum on some samples, so the loss may be too low. "
+            "Give the Problem a longer time_limit, or a mip_gap that it can reach."
+        )
