@@ -18,6 +18,7 @@ _REMEDIES = (
     ("Disjunction", "Apply TransformationFactory('gdp.bigm') or 'gdp.hull' first"),
     ("Disjunct", "Apply TransformationFactory('gdp.bigm') or 'gdp.hull' first"),
     ("LogicalConstraint", "Apply TransformationFactory('core.logical_to_linear') first"),
+    ("PiecewiseLinearFunction", "Apply TransformationFactory('contrib.piecewise.inner_repn_gdp') first"),
     ("Arc", "Apply TransformationFactory('network.expand_arcs') first"),
     ("Complementarity", "Apply TransformationFactory('mpec.simple_disjunction') first"),
     ("Objective", "Move it out of its Disjunct"),

@@ -100,7 +100,7 @@ class Definition(NamedTuple):
 
 
 class Datum(NamedTuple):
-    """A Param or a fixed variable: its value when it was read, and the known values' say in it, if any."""
+    """A Param or a fixed variable: its value when it was read, and any formula in the known values."""
 
     value: float
     follows: Symbol | None = None

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, takewhile
 from typing import Any
 
 import pyomo.environ as pyo
@@ -108,6 +109,8 @@ def _read_role(block: Any, given: Any, name: str) -> Role:
             if member is not None and positions.setdefault(id(member), position) != position:
                 raise InputError(f"{label.name!r} is listed twice in {name}=. List it once.")
             role.members.append(member)
+        if name == "known" and any(title == other.name for other in role.parameters):
+            raise InputError(f"Two items of known= are called {title!r}. List their members one by one.")
         role.parameters += (Parameter(title, tuple(label for label, _ in entries)),)
     return role
 
@@ -121,15 +124,49 @@ def _groups(components: list[Any], role: str, namer: Namer) -> Iterator[tuple[st
 
     for _, run in groupby(components, owner):
         first, *rest = run
-        entries = [entry for each in (first, *rest) for entry in _entries(each, namer)]
-        title = first.parent_component().name if rest else _title(first, entries)
+        if _is_nameless(first):
+            title, entries = _selection(first, namer)
+        else:
+            title = first.parent_component().name if rest else first.name
+            entries = [entry for each in (first, *rest) for entry in _entries(each, namer)]
         if role == "known":
             entries = _without_free_variables(title, entries)
         yield title, entries
 
 
-def _title(component: Any, entries: list[tuple[Label, Any]]) -> str:
-    return entries[0][0].component if isinstance(component, IndexedComponent_slice) else component.name
+def _is_nameless(component: Any) -> bool:
+    """Tell whether this is a slice, or a Reference that was not added to a block."""
+    if isinstance(component, IndexedComponent_slice):
+        return True
+    return component.is_indexed() and component.is_reference() and component.parent_block() is None
+
+
+def _selection(component: Any, namer: Namer) -> tuple[str, list[tuple[Label, Any]]]:
+    """Return a title such as ``flow[grid,bus,:]``, and entries that are indexed by what varies."""
+    is_slice = isinstance(component, IndexedComponent_slice)
+    members = list(component.wildcard_items() if is_slice else component.items())
+    if not members:
+        raise InputError("A slice or a Reference matches nothing. Check its indices.")
+    names = [namer.label(member).name for _, member in members]
+    title = _title(names)
+    indices = (index if isinstance(index, tuple) else (index,) for index, _ in members)
+    labels = (
+        Label(title, tuple(map(plain, index)), name) for index, name in zip(indices, names, strict=True)
+    )
+    return title, [(label, member) for label, (_, member) in zip(labels, members, strict=True)]
+
+
+def _title(names: list[str]) -> str:
+    """Return what the names share, with a colon for the indices that differ."""
+    if len(names) == 1:
+        return names[0]
+    parts = [re.split(r"([\[\],])", name) for name in names]
+    start, end = _shared_start(parts), _shared_start([each[::-1] for each in parts])[::-1]
+    return "".join([*start, ":", *end]).removesuffix("[:]")
+
+
+def _shared_start(lists: list[list[str]]) -> list[str]:
+    return [same[0] for same in takewhile(lambda each: len(set(each)) == 1, zip(*lists, strict=False))]
 
 
 def _without_free_variables(title: str, entries: list[tuple[Label, Any]]) -> list[tuple[Label, Any]]:
@@ -143,12 +180,7 @@ def _without_free_variables(title: str, entries: list[tuple[Label, Any]]) -> lis
 
 
 def _entries(component: Any, namer: Namer) -> Iterator[tuple[Label, Any]]:
-    if isinstance(component, IndexedComponent_slice):
-        # A table's columns are labelled by what varies: the hour of flow[grid, bus, :].
-        for index, member in component.wildcard_items():
-            values = index if isinstance(index, tuple) else (index,)
-            yield namer.label(member)._replace(index=tuple(map(plain, values))), member
-    elif not component.is_indexed():
+    if not component.is_indexed():
         yield namer.label(component), component
     elif isinstance(component, pyo.Var):
         yield from ((namer.at(component, index), member) for index, member in component.items())
@@ -162,8 +194,8 @@ def _entries(component: Any, namer: Namer) -> Iterator[tuple[Label, Any]]:
 def _component(block: Any, given: Any, role: str) -> Any:
     """Return a checked Param or Var, a member of one, or a slice of such members."""
     if isinstance(given, IndexedComponent_slice):
-        if not [_component(block, member, role) for member in given]:
-            raise InputError(f"A slice in {role}= matches nothing. Check its indices.")
+        for member in given:
+            _component(block, member, role)
         return given
     component = block.find_component(given) if isinstance(given, str) else given
     if isinstance(given, str) and component is None:

@@ -283,6 +283,7 @@ REFUSED = {
     r"constant in constraint 'balance\[0\]' is not affine in the argument 'opening'": [
         lambda price, opening: store(price, 1 / opening),
         lambda price, opening: store(price, opening or 2),
+        lambda price, opening: store(price, min(opening, 3.5)) if 0 <= opening <= 4 else None,
     ],
     "structure changes with the argument 'price': constraint 'extra'": [
         edited(lambda m, price, _: add_row(m, m.buy[0] <= 0.5) if price[0] < 0 else None)
@@ -320,7 +321,23 @@ def test_two_predicted_arguments_may_not_multiply_and_a_long_horizon_is_refused_
     counted = Counted(lambda price: store(price**2))
     with pytest.raises(ddr.InputError, match="not affine"):
         ddr.Problem.from_builder(counted, {"price": np.ones(100)})
-    assert counted.calls < 10
+    assert counted.calls < 12
+
+
+@pytest.mark.parametrize("size", [1, 24])
+def test_a_builder_that_rounds_finely_is_measured_exactly_and_pointed_out(size):
+    def build(price, opening):
+        return store([round(each, 2) for each in price], round(opening, 4))
+
+    with pytest.warns(ddr.DDRWarning) as caught:
+        problem = ddr.Problem.from_builder(build, {"price": [30.125] * size}, {"opening": 0.5})
+    assert [
+        str(each.message).split(".")[0] for each in sorted(caught, key=lambda each: str(each.message))
+    ] == [
+        "The builder rounds 'opening' to 4 decimals",
+        "The builder rounds 'price' to 2 decimals",
+    ]
+    assert_agrees(problem, store, costs(size, 2), {"opening": [1 / 3, 2.0]})
 
 
 def test_another_model_at_a_known_zero_is_pointed_out():

@@ -242,7 +242,7 @@ REFUSED = {
     "'define' holds the predicted.*'total' is also limited by constraint 'budget'": capped,
     "'budget' holds the predicted.*through the bounds of 'left'": slack_in_a_budget,
     "'feed' holds the predicted.*yield": uncertain_yield,
-    "'define' holds the predicted.*limited by constraint 'other'": worst_of_two,
+    "'define' holds the predicted.*limited by constraint 'other'. The worst of several": worst_of_two,
     "'define' holds the predicted.*need not be tight": with_total(lambda m: m.total <= m.spend),
     "'total' must be a whole number": with_total(lambda m: m.total >= m.spend, domain=pyo.Integers),
     "belongs to Disjunct.*variable of its own": lambda m: m.add_component(

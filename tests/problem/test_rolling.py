@@ -90,6 +90,24 @@ def test_a_horizon_rolls_on_the_values_in_the_model(pick, tmp_path):
         assert sold == [3, 6, 1]
 
 
+@pytest.mark.parametrize("wrap", [lambda members: members, pyo.Reference], ids=["slice", "Reference"])
+def test_two_selections_from_one_component_are_told_apart(wrap):
+    m = pyo.ConcreteModel()
+    m.limit = pyo.Param(["in", "out"], [9, 10], mutable=True, initialize=5)
+    m.hour = pyo.Block([9, 10])
+    for t, hour in m.hour.items():
+        hour.price, hour.trade = (
+            pyo.Param(mutable=True),
+            pyo.Var(bounds=(-m.limit["out", t], m.limit["in", t])),
+        )
+    m.cost = pyo.Objective(expr=sum(hour.price * hour.trade for hour in m.hour.values()))
+    problem = ddr.Problem(m, wrap(m.hour[:].price), [wrap(m.limit["in", :]), wrap(m.limit["out", :])])
+    assert problem.outputs == ("hour[9].price", "hour[10].price")
+    assert problem.known == ("limit[in,:]", "limit[out,:]")
+    m.limit["in", 9], m.limit["out", 10] = 1, 2
+    assert_array_equal(problem.solve([-1, 1], known=m).y, [[1, -2]])
+
+
 def test_each_sample_is_compared_with_its_own_known_values():
     m = shop()
     problem = ddr.Problem(m, m.price, known=[m.stock[0], m.most])

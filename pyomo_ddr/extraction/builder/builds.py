@@ -27,7 +27,7 @@ class Rejected(Exception):
 class Builder:
     """A user's builder. A point is the vector of all its arguments' entries.
 
-    The arguments named in `whole` are passed as integers.
+    The arguments named in `whole` are passed as integers. `decimals` holds those that the builder rounds.
     """
 
     def __init__(self, build: Any, arguments: list[Argument], on_build: Callable[[], Any]) -> None:
@@ -42,6 +42,7 @@ class Builder:
             )
         self.arguments = arguments
         self.whole: set[str] = set()
+        self.decimals: dict[str, int] = {}
         self._build, self._on_build = build, on_build
         self._example_model: Any = None
         self._edits_one_model = False

@@ -7,7 +7,9 @@ multiply a known one, as a price does a demand.
 2. Compare the fit with builds at the example and at fresh points far from it, as far as the builder accepts
    them.
 3. Where they differ, find the fewest arguments that must move to show it. If those are one predicted and one
-   known, measure how the slopes of the first depend on the second, and compare again. Otherwise refuse.
+   known, measure how the slopes of the first depend on the second, and compare again.
+4. If the builder only rounds one of them, start again with values that rounding leaves alone. Otherwise
+   refuse.
 """
 
 from __future__ import annotations
@@ -22,7 +24,7 @@ from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.extraction.builder.arguments import Argument
 from pyomo_ddr.extraction.builder.builds import Builder, Rejected
 from pyomo_ddr.extraction.builder.numbers import Build, Layout, Mismatch, describe
-from pyomo_ddr.extraction.builder.ranges import check_points, find_box, too_narrow
+from pyomo_ddr.extraction.builder.ranges import check_points, find_box, find_decimals, too_narrow
 from pyomo_ddr.extraction.builder.slopes import AFFINE_TOLERANCE, NotAffine, Rows, find_slopes
 from pyomo_ddr.programme.batch import Array
 
@@ -30,6 +32,8 @@ from pyomo_ddr.programme.batch import Array
 _NOISE = 1e-13
 #: A move that the builder rejects is tried again at these multiples of its length.
 _RETRIES = (1 / 32, -1 / 32, 1 / 1024, -1 / 1024)
+#: Halvings of the way to a rejected point. Six find the end of the accepted range to within a tenth.
+_BISECTIONS = 6
 
 
 class Products(NamedTuple):
@@ -41,16 +45,35 @@ class Products(NamedTuple):
     factors: Array
 
 
+class _FoundRounding(Exception):
+    """The builder rounds an argument, so the measurements so far are of no use."""
+
+
+def measure(builder: Builder) -> Dependence:
+    """Return the checked dependence of a builder's numbers on its arguments."""
+    example = builder.at_example()
+    while True:
+        try:
+            dependence = Dependence(builder, example)
+        except _FoundRounding:
+            continue
+        for name, decimals in builder.decimals.items():
+            warn(
+                f"The builder rounds {name!r} to {decimals} decimals. The problem uses the unrounded values."
+            )
+        return dependence
+
+
 class Dependence:
     """The numbers as ``at_base + slopes @ u`` plus the `products`, where a point is ``base + u * step``.
 
     `fits` tells, for each number, whether that held at every check.
     """
 
-    def __init__(self, builder: Builder) -> None:
+    def __init__(self, builder: Builder, example: Build) -> None:
         self.builder, self.arguments = builder, builder.arguments
         self.random = np.random.default_rng(0)
-        self.example = builder.at_example()
+        self.example = example
         self.box = find_box(builder, self.random)
         self.layout = Layout(self.box.at_base, self.box.at_far_end)
         self.at_base = self.layout.vector(self.box.at_base)
@@ -84,7 +107,7 @@ class Dependence:
         move = self.box.moves[argument.name]
 
         def change_by(shares: Array) -> Array:
-            for length in (1.0,) if move.whole else (1.0, *_RETRIES):
+            for length in (1.0, *_RETRIES) if move.decimals is None else (1.0,):
                 point = origin.copy()
                 point[argument.span] += length * shares * move.step
                 try:
@@ -113,7 +136,7 @@ class Dependence:
             return self._measure(predicted, point, self._vector(point))
 
         pattern = at_base = self._slopes[predicted.name]
-        if self.box.moves[known.name].whole:  # its base may hold zeros, which hide slopes
+        if self.box.moves[known.name].decimals is not None:  # its base may hold zeros, which hide slopes
             pattern = abs(at_base) + abs(slopes_at(self._only([known], self.box.base + self.box.step)))
         positions, entries = pattern[: len(self.layout.places)].nonzero()
         rows = Rows(4 * self.noise[positions], self.layout.required[positions], owners=positions)
@@ -132,7 +155,11 @@ class Dependence:
     def _check_everywhere(self) -> None:
         box = self.box
         self._check(box.base + box.step, box.at_far_end)
-        self._check(np.concatenate([each.values for each in self.arguments]), self.example)
+        example = np.concatenate([each.values for each in self.arguments])
+        if np.array_equal(box.rounded(example), example):
+            self._check(example, self.example)
+        else:
+            self._check_accepted(self.arguments, example)
         for point in check_points(self.arguments, box, self.random):
             self._check_accepted(self.arguments, point)
         known = [each for each in self.arguments if not each.is_predicted]
@@ -141,15 +168,35 @@ class Dependence:
 
     def _check_accepted(self, moved: list[Argument], target: Array, *, at_zero: bool = False) -> None:
         """Check with some arguments at `target`; if the builder rejects that, with each half of them."""
-        point = self._only(moved, target)
+        point = self._only(moved, self.box.rounded(target))
         try:
             build = self.builder.at(point)
         except Rejected:
             if len(moved) > 1:
                 self._check_accepted(moved[: len(moved) // 2], target, at_zero=at_zero)
                 self._check_accepted(moved[len(moved) // 2 :], target, at_zero=at_zero)
+            else:
+                self._check_towards(moved[0], target)
         else:
             self._check(point, build, at_zero=at_zero)
+
+    def _check_towards(self, argument: Argument, target: Array) -> None:
+        """Check ever closer to the end of the accepted range, if that lies before a change of sign."""
+        start, end = (self.box.base + self.box.step / 2)[argument.span], target[argument.span]
+        if (start * end <= 0).any():
+            return
+        accepted, rejected = 0.0, 1.0
+        for _ in range(_BISECTIONS):
+            share, point = (accepted + rejected) / 2, self.box.base.copy()
+            point[argument.span] = start * (end / start) ** share
+            point = self.box.rounded(point)
+            try:
+                build = self.builder.at(point)
+            except Rejected:
+                rejected = share
+            else:
+                accepted = share
+                self._check(point, build)
 
     def _check(self, point: Array, build: Build, *, at_zero: bool = False) -> None:
         while (mismatch := self._compare(point, build)) is not None:
@@ -205,7 +252,7 @@ class Dependence:
                     culprits, mismatch = others, found
         return culprits, mismatch
 
-    def _refusal(self, culprits: list[Argument], mismatch: Mismatch) -> InputError:
+    def _refusal(self, culprits: list[Argument], mismatch: Mismatch) -> Exception:
         if not self._is_repeatable():
             return InputError(
                 f"The builder gives different models for the same values: see {mismatch.component}. Seed any "
@@ -217,6 +264,12 @@ class Dependence:
                 "or changes its kind or which bounds it has. Build the same variables and constraints for "
                 "all values, or let the builder raise an error at those that cannot occur."
             )
+        for argument in culprits:
+            if argument.name not in self.builder.decimals:
+                decimals = find_decimals(self.builder, argument, self.box)
+                if decimals is not None:
+                    self.builder.decimals[argument.name] = decimals
+                    return _FoundRounding()
         return InputError(
             f"In the builder's model, {mismatch.component} is not affine in {_named(culprits)}. Make that "
             "number itself an argument, and compute it outside the builder. If the builder only rounds or "

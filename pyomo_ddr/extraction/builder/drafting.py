@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.extraction.builder.arguments import read_arguments
 from pyomo_ddr.extraction.builder.builds import Builder
-from pyomo_ddr.extraction.builder.dependence import Dependence
+from pyomo_ddr.extraction.builder.dependence import Dependence, measure
 from pyomo_ddr.extraction.builder.numbers import (
     DATUM,
     LOWER_BOUND,
@@ -44,7 +44,7 @@ def draft_from_builder(build: Any, predicted: Any, known: Any) -> Draft:
     with progress_bar("Building the model") as bar:
         builder = Builder(build, arguments, bar.update)
         try:
-            dependence = Dependence(builder)
+            dependence = measure(builder)
         finally:
             builder.restore()
     return _Drafting(dependence).draft()

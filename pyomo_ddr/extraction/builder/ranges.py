@@ -7,6 +7,7 @@ by the first of a list of moves that the builder accepts.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,20 +17,28 @@ import numpy as np
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.extraction.builder.arguments import Argument
 from pyomo_ddr.extraction.builder.builds import Builder, Rejected
-from pyomo_ddr.extraction.builder.numbers import Build
+from pyomo_ddr.extraction.builder.numbers import Build, numbers_of
 from pyomo_ddr.extraction.builder.slopes import GRID
 from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.programme.link import Place
 
 #: The shares of an entry's size by which it is moved, largest first since a long step has less rounding.
 _SHARES = (0.5, 1e-2, 1e-4)
+#: A builder may round its argument to this share of a typical entry, as cents are of a price of 10.
+_FINE_ROUNDING = 1e-3
+#: Rounding is looked for over this many more decimals. Beyond them it is within `AFFINE_TOLERANCE`.
+_FURTHER_DECIMALS = 8
 
 
 class Move(NamedTuple):
-    """An argument's base and step. A `whole` one stays whole; unless `divisible`, it takes full steps."""
+    """An argument's base and step.
+
+    Its values have at most `decimals` decimals, if that is given. Unless `divisible`, it takes full steps.
+    """
 
     base: Array
     step: Array
-    whole: bool = False
+    decimals: int | None = None
     divisible: bool = True
 
 
@@ -43,10 +52,22 @@ class Box:
     at_base: Build
     at_far_end: Build
 
+    def rounded(self, point: Array) -> Array:
+        """Return a point with no more decimals than each argument may have."""
+        ends = np.cumsum([len(move.base) for move in self.moves.values()])
+        parts = zip(self.moves.values(), np.split(point, ends[:-1]), strict=True)
+        return np.concatenate(
+            [part if move.decimals is None else part.round(move.decimals) for move, part in parts]
+        )
+
 
 def find_box(builder: Builder, random: np.random.Generator) -> Box:
     """Return a box of values near the examples whose ends the builder accepts."""
-    options = {each.name: list(_moves(each, random)) for each in builder.arguments}
+    options = {}
+    for argument in builder.arguments:
+        moves = list(_moves(argument, random))
+        decimals = builder.decimals.get(argument.name)
+        options[argument.name] = moves if decimals is None else list(_with_decimals(moves, decimals))
     try:
         return _box(builder, {name: moves[0] for name, moves in options.items()})
     except Rejected:
@@ -77,22 +98,39 @@ def too_narrow(name: str, error: Rejected) -> InputError:
 
 
 def check_points(arguments: list[Argument], box: Box, random: np.random.Generator) -> Iterator[Array]:
-    """Yield fresh points: in the box, small, large, of mixed signs, and negative."""
+    """Yield fresh points: in the box, small, large, of mixed signs, and of the opposite sign."""
     size = len(box.base)
-    sizes = np.concatenate([_sizes(each.values) for each in arguments])
-    whole = np.concatenate([np.full(len(each.values), box.moves[each.name].whole) for each in arguments])
-    for point in (
-        box.base + box.step * random.uniform(0.1, 0.9, size),
-        sizes * random.uniform(0.01, 0.2, size),
-        sizes * 10 ** random.uniform(1, 2.3, size),
-        sizes * random.uniform(0.2, 3, size) * random.permutation(np.resize([1, -1], size)),
-        sizes * -random.uniform(2, 10, size),
-    ):
-        yield np.where(whole, np.rint(point), point)
+    typical = np.concatenate([_sizes(each.values) for each in arguments]) * np.where(box.base < 0, -1, 1)
+    yield box.base + box.step * random.uniform(0.1, 0.9, size)
+    yield typical * random.uniform(0.01, 0.2, size)
+    yield typical * 10 ** random.uniform(1, 2.3, size)
+    yield typical * random.uniform(0.2, 3, size) * random.permutation(np.resize([1, -1], size))
+    yield typical * -random.uniform(2, 10, size)
+
+
+def find_decimals(builder: Builder, argument: Argument, box: Box) -> int | None:
+    """Return the number of decimals that the builder rounds an argument to, if it rounds it finely."""
+    fewest = max(math.ceil(-math.log10(_FINE_ROUNDING * np.median(_sizes(argument.values)))), 0)
+
+    def numbers_with(offset: float) -> dict[Place, float]:
+        point = box.base.copy()
+        point[argument.span] = point[argument.span].round(fewest - 1) + offset
+        return numbers_of(builder.at(point).draft, {})
+
+    def rounds_to(decimals: int) -> bool:
+        return numbers_with(0.4 * 10.0**-decimals) == unmoved
+
+    try:
+        unmoved, most = numbers_with(0.0), fewest + _FURTHER_DECIMALS
+        if not rounds_to(most) or rounds_to(fewest - 1):
+            return None
+        return next((decimals for decimals in range(fewest, most) if rounds_to(decimals)), most)
+    except Rejected:
+        return None
 
 
 def _box(builder: Builder, moves: dict[str, Move]) -> Box:
-    builder.whole = {name for name, move in moves.items() if move.whole}
+    builder.whole = {name for name, move in moves.items() if move.decimals == 0}
     base = np.concatenate([move.base for move in moves.values()])
     step = np.concatenate([move.step for move in moves.values()])
     at_far_end = builder.at(base + step)
@@ -110,9 +148,18 @@ def _moves(argument: Argument, random: np.random.Generator) -> Iterator[Move]:
                 values + reach * random.uniform(0.1, 0.3, size), reach * random.uniform(0.5, 0.7, size)
             )
     if np.array_equal(values, np.rint(values)):
-        yield Move(values, outwards * GRID * size * random.integers(100, 1000, size), whole=True)
-        yield Move(values, outwards, whole=True, divisible=False)
-        yield Move(values, inwards, whole=True, divisible=False)
+        yield Move(values, outwards * GRID * size * random.integers(100, 1000, size), decimals=0)
+        yield Move(values, outwards, decimals=0, divisible=False)
+        yield Move(values, inwards, decimals=0, divisible=False)
+
+
+def _with_decimals(moves: list[Move], decimals: int) -> Iterator[Move]:
+    """Yield the moves as rounding leaves them: first with steps that can be divided, and then without."""
+    for divisible in (True, False):
+        for move in moves:
+            unit = 10.0**-decimals * (GRID * len(move.step) if divisible else 1)
+            step = np.sign(move.step) * np.ceil(abs(move.step) / unit) * unit
+            yield Move(move.base.round(decimals), step, decimals, divisible)
 
 
 def _sizes(values: Array) -> Array:

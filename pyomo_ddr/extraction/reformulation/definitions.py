@@ -149,7 +149,7 @@ class _Peeling:
         return column not in self.excluded and len(self.holding[column]) == 1
 
     def _rank(self, row: Row, column: int) -> int | None:
-        if row.switch is not None or not (row.is_equality or self._is_tight(row, column)):
+        if row.switch is not None or not (row.is_equality or self.is_tight(row, column)):
             return None
         bounds = [bound for side in SIDES if not is_missing(bound := self.draft.columns[column].bound(side))]
         if not bounds:
@@ -162,9 +162,9 @@ class _Peeling:
             return _WRITTEN_ALONE
         return _ONLY_CANDIDATE if self._is_only_candidate(row, column) else None
 
-    def _is_tight(self, row: Row, column: int) -> bool:
+    def is_tight(self, row: Row, column: int) -> bool:
         """Tell whether the objective presses the variable against an inequality, in every sample."""
-        weight, factor = self.weight.get(column, 0.0), row.terms[column, None]
+        weight, factor = self.weight.get(column, 0.0), row.terms.get((column, None), 0.0)
         if len(row.sides) > 1 or isinstance(weight, Symbol) or isinstance(factor, Symbol):
             return False
         return self.draft.sense * weight * factor * row.sides[0] < 0
@@ -234,6 +234,16 @@ def _refusal(draft: Draft, peeling: _Peeling, position: int) -> InputError:
             f"{start}, and belongs to {row.switch.origin}. Only the objective may be predicted: give each "
             "alternative a variable of its own, which is 0 in the others, and price those in the objective."
         )
+    for column in sorted(columns_of(row.terms)):
+        rows = [draft.rows[at] for at in peeling.holding[column]]
+        if len(rows) > 1 and all(peeling.is_tight(each, column) for each in rows):
+            other = next(each for each in rows if each is not row)
+            return InputError(
+                f"{start}, and {draft.columns[column].label.name!r} is also limited by constraint "
+                f"{other.label.name!r}. The worst of several costs is not affine in the prediction, and only "
+                "the objective may be predicted. If one price scales them all, let the rows limit the "
+                "quantity, and multiply that by the price in the objective."
+            )
     return InputError(
         f"{start}, and does more than define a cost: {_obstacle(draft, peeling, position)}. "
         f"{ONLY_THE_OBJECTIVE}"
