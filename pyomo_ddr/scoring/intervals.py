@@ -12,6 +12,9 @@ from scipy import special
 
 from pyomo_ddr.programme.batch import Array
 
+# With less than this share of the weight outside one sample, no variance can be estimated.
+_ONE_SAMPLE = 1e-12
+
 
 def effective_size(weight: Array) -> float:
     """Return the number of equally weighted samples whose mean would be as precise."""
@@ -49,15 +52,16 @@ def share_interval(share: float, weight: Array, confidence: float) -> tuple[floa
     """Return Wilson's interval for a share of the samples that have these weights."""
     if not weight.any():
         return 0.0, 1.0
-    pull = special.ndtri((1 + confidence) / 2) ** 2 / effective_size(weight)
-    centre, radius = share + pull / 2, math.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    return max(float((centre - radius) / (1 + pull)), 0.0), min(float((centre + radius) / (1 + pull)), 1.0)
+    # The centre is the share among the samples and z^2 added ones, half of them on each side.
+    added = special.ndtri((1 + confidence) / 2) ** 2 / effective_size(weight)
+    centre, radius = share + added / 2, math.sqrt(added * share * (1 - share) + added**2 / 4)
+    return max(float((centre - radius) / (1 + added)), 0.0), min(float((centre + radius) / (1 + added)), 1.0)
 
 
 def _deviations(values: Array, weight: Array) -> tuple[Array, Array | None]:
     """Return the rows' means, and D such that ``D D'`` estimates the covariance of those means."""
     share = weight / weight.sum()
     means, freedom = values @ share, 1 - share @ share
-    if freedom < 1e-12:
+    if freedom < _ONE_SAMPLE:
         return means, None
     return means, (values - means[:, None]) * share / math.sqrt(freedom)

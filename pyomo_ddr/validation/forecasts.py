@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.programme.labels import Label, listing
-from pyomo_ddr.validation.cells.holders import take_samples
+from pyomo_ddr.validation.cells.holders import is_sequence, take_samples
 from pyomo_ddr.validation.labels.matching import count_matches
 from pyomo_ddr.validation.labels.ordering import by_label
 from pyomo_ddr.validation.tables import Table, check_same_rows, read_table
@@ -39,7 +39,7 @@ def read_forecasts(
     is_named = isinstance(forecast, Mapping) and (expects_several or not _is_columns(forecast, outputs))
     if is_named:
         given = {str(name): (values, f"forecast[{name!r}]") for name, values in forecast.items()}
-    elif isinstance(forecast, list | tuple) and (expects_several or _is_list_of_tables(forecast)):
+    elif is_sequence(forecast) and (expects_several or _is_list_of_tables(forecast)):
         given = {str(place): (values, f"forecast[{place}]") for place, values in enumerate(forecast)}
     else:
         given = {SINGLE: (forecast, "forecast")}
@@ -67,7 +67,7 @@ def take_forecasts(forecast: Any, positions: Array) -> Any:
     """Select samples from forecasts in any of their shapes. What has another length is left as it is."""
     if isinstance(forecast, Mapping):
         return {name: take_forecasts(each, positions) for name, each in forecast.items()}
-    if isinstance(forecast, list | tuple) and _is_list_of_tables(forecast):
+    if is_sequence(forecast) and _is_list_of_tables(forecast):
         return [take_forecasts(each, positions) for each in forecast]
     if _dimensions(forecast) and len(forecast) == len(positions):
         return take_samples(forecast, positions)
@@ -116,7 +116,7 @@ def _dimensions(data: Any) -> int:
     """Return the number of axes, without converting the data. A dict's keys are one, as are a record's."""
     if isinstance(data, Mapping):
         return 1 + max(map(_dimensions, data.values()), default=0)
-    if isinstance(data, list | tuple):
+    if is_sequence(data):
         return 1 + (_dimensions(data[0]) if data else 0)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return data.ndim + 1

@@ -5,23 +5,24 @@ from __future__ import annotations
 import datetime
 import numbers
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.labels import listing
-from pyomo_ddr.validation.cells.holders import own_row_labels
-
-
-class ImpliedLabels(list):
-    """Labels found in a list of frames or series, which the user may not have meant as labels."""
+from pyomo_ddr.validation.cells.holders import ImpliedLabels, own_row_labels, scalar_coordinates
 
 
 def implied_labels(samples: Sequence[Any]) -> ImpliedLabels | None:
-    """Return what names each sample in a list: a series' name, or the key that a frame was grouped by."""
+    """Return what names each sample in a list: a series' name, or the key that it was selected by."""
     indexes = [own_row_labels(sample) for sample in samples]
-    if any(index is None or not len(index) for index in indexes):
+    coordinates = [scalar_coordinates(sample) for sample in samples]
+    if coordinates and all(coordinates):
+        runs = ([each.get(name) for each in coordinates] for name in coordinates[0])
+        labels = max(runs, key=lambda run: len(set(run)))
+    elif any(index is None or not len(index) for index in indexes):
         return None
-    if all(sample.ndim == 1 for sample in samples):
+    elif all(sample.ndim == 1 for sample in samples):
         labels = [sample.name for sample in samples]
     else:
         levels = constant_levels(indexes)
@@ -45,6 +46,15 @@ def constant_levels(indexes: Sequence[Any]) -> list[int]:
     ]
 
 
+def choices_of_levels(depth: int, optional: Sequence[int]) -> list[list[int]]:
+    """Return each way to leave out `optional` levels of a label, the shortest first. One level must stay."""
+    return [
+        [level for level in range(depth) if level not in dropped]
+        for count in range(min(len(optional), depth - 1), -1, -1)
+        for dropped in combinations(optional, count)
+    ]
+
+
 def at_levels(label: tuple[Any, ...], levels: Sequence[int]) -> Any:
     """Return some levels of a label; one level is not wrapped in a tuple."""
     return label[levels[0]] if len(levels) == 1 else tuple(label[level] for level in levels)
@@ -52,7 +62,8 @@ def at_levels(label: tuple[Any, ...], levels: Sequence[int]) -> Any:
 
 def check_same_labels(name: str, labels: Any, other_name: str, others: Any) -> None:
     """Refuse two equally long runs of row labels that differ in value. Their types do not count."""
-    if labels is others or (hasattr(labels, "equals") and labels.equals(others)):
+    are_alike = hasattr(labels, "equals") and labels.dtype == getattr(others, "dtype", None)
+    if labels is others or (are_alike and labels.equals(others)):
         return
     ours, theirs = ([_comparable(label) for label in each] for each in (labels, others))
     if ours == theirs:

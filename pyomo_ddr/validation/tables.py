@@ -18,6 +18,7 @@ from pyomo_ddr.validation.cells.advice import category_refusal, cell_refusal, is
 from pyomo_ddr.validation.cells.holders import (
     NUMERIC_KINDS,
     holds_one_for_each_sample,
+    is_sequence,
     own_row_labels,
     unpack,
 )
@@ -83,7 +84,7 @@ def rows_only(X: Any, name: str = "X") -> Table:
 
     It stands in for features that go to someone else's code, in any reader here or in `check_same_rows`.
     """
-    shape = getattr(X, "shape", None) or ((len(X),) if isinstance(X, list | tuple) else None)
+    shape = getattr(X, "shape", None) or ((len(X),) if is_sequence(X) else None)
     if shape is None or not isinstance(shape[0], int):
         unpack(X, name)  # explains the usual cases: None, a dict, a lazy frame
         raise InputError(f"{name} is of type {type(X).__name__}. Pass a table with a row for each sample.")
@@ -135,6 +136,9 @@ def _excused(unused: Array | None, shape: tuple[int, ...]) -> Array | None:
 
 def _stacked(samples: Sequence[Any], name: str, unused: Array | None) -> Table:
     """Read a series or a frame for each sample, and keep the labels that they must share."""
+    are_frames = isinstance(samples[0], tuple) and [hasattr(type(each), "columns") for each in samples[0]]
+    if are_frames == [False, True]:
+        raise InputError(f"{name} holds pairs of a key and a frame. Pass [frame for _, frame in {name}].")
     flags = unused if unused is not None and unused.shape == (len(samples),) else [None] * len(samples)
     tables = [read_table(sample, f"{name}[{place}]", flags[place]) for place, sample in enumerate(samples)]
     first = tables[0]
@@ -142,13 +146,16 @@ def _stacked(samples: Sequence[Any], name: str, unused: Array | None) -> Table:
     for table, own in zip(tables, labels, strict=True):
         if own != labels[0] or table.values.shape != first.values.shape:
             raise InputError(
-                f"{first.name} has shape {first.values.shape} and labels {listing(labels[0] or ())}, "
-                f"and {table.name} has {table.values.shape} and {listing(own or ())}. Give all the same, in "
-                "one order."
+                f"{first.name} has shape {first.values.shape} and {_described(labels[0])}, and {table.name} "
+                f"has {table.values.shape} and {_described(own)}. Give all the same, in one order."
             )
     items = [table.rows for table in tables] if first.values.ndim == 2 else None
     values = np.stack([table.values for table in tables])
     return Table(name, values, labels[0], implied_labels(samples), items=items)
+
+
+def _described(labels: Sequence[Any] | None) -> str:
+    return f"labels {listing(labels)}" if labels else "no labels"
 
 
 def _finite_floats(table: Table, excused: Array | None) -> Array:

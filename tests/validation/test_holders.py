@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections import namedtuple
+from collections import deque, namedtuple
 
 import library
 import numpy as np
@@ -70,9 +70,11 @@ HOLDERS = {
     "named tuples": lambda frame: list(frame.itertuples(index=False)),
     "list of series": lambda frame: [row for _, row in frame.iterrows()],
     "list of data arrays": lambda frame: list(data_array(frame)),
+    "deque of series": lambda frame: deque(row for _, row in frame.iterrows()),
+    "arrow with an index": pa.Table.from_pandas,
 }
 every_holder = pytest.mark.parametrize("hold", HOLDERS.values(), ids=HOLDERS)
-WITH_ROW_LABELS = ("pandas", "data array", "list of series")
+WITH_ROW_LABELS = ("pandas", "data array", "list of series", "list of data arrays", "arrow with an index")
 
 
 @every_holder
@@ -142,6 +144,26 @@ def test_row_labels_are_compared_by_value(ours, theirs):
             read_training(PROBLEM, X[:2].set_axis(one), Z[:2].set_axis(other[::-1]))
 
 
+def test_samples_named_by_a_side_coordinate_must_be_in_order():
+    def named(labels):
+        return xr.DataArray(Z.to_numpy(), {"date": ("dim_0", labels)})
+
+    for harmless in (DAYS, DAYS.day_of_week, list("abcdefgh")):
+        assert_array_equal(read_training(PROBLEM, X, named(harmless)).Z, Z)
+    with pytest.raises(ddr.InputError, match="row labels"):
+        read_training(PROBLEM, X, named(DAYS[::-1]))
+
+
+def test_a_heading_that_all_columns_share_is_ignored():
+    wide = Z.stack().to_frame("observed").unstack().sort_index(axis=1)
+    for given in (wide, wide.swaplevel(axis=1)):
+        assert_array_equal(outcomes(given), Z)
+    depot = pd.concat({"depot": wide}, axis=1).swaplevel(0, 1, axis=1)
+    assert_array_equal(outcomes(depot, shipping(["depot"], MODES)), Z)
+    with pytest.raises(ddr.InputError, match="rial"):
+        outcomes(wide.rename(columns={"rail": "rial"}))
+
+
 def test_row_labels_that_only_look_alike_are_told_apart():
     with pytest.raises(ddr.InputError, match=r"the Timestamp '2024-01-01 00:00:00' in one and the str '2024"):
         read_training(PROBLEM, X, Z.set_axis([str(day) for day in DAYS]))
@@ -151,6 +173,9 @@ PER_ITEM = {
     "grouped": lambda long: by_day(long),
     "grouped, day last": lambda long: by_day(long.swaplevel()),
     "grouped, day dropped": lambda long: [rows.droplevel("day") for rows in by_day(long)],
+    "lists of series": lambda long: [
+        [row.rename(mode) for (_, mode), row in rows.iterrows()] for rows in by_day(long)
+    ],
     "data array": lambda long: long.to_xarray().to_array().transpose(..., "variable"),
 }
 
@@ -167,6 +192,11 @@ def test_per_item_features_are_matched_by_label(hold):
         policy.predict(hold(shuffled.rename(index={"rail": "rial"})))
     with pytest.warns(ddr.DDRWarning, match="No row of.*by position"):
         policy.predict(hold(LONG.rename(index=lambda label: label[::-1], level="mode")))
+
+
+def test_items_on_the_last_axis_are_refused():
+    with pytest.raises(ddr.InputError, match="Swap the last two axes"):
+        read_training(PROBLEM, [pd.DataFrame(np.eye(3), list("abc"), MODES)] * 8, Z)
 
 
 def test_one_misspelt_item_or_days_in_another_order_are_refused():
@@ -249,8 +279,14 @@ STACKED = Z.stack().rename("rate")
 
 @pytest.mark.parametrize(
     "long",
-    [STACKED, STACKED.to_frame(), STACKED.reset_index(), STACKED.reset_index("mode")],
-    ids=["series", "one column", "flat", "indexed by day"],
+    [
+        STACKED,
+        STACKED.to_frame(),
+        STACKED.reset_index(),
+        STACKED.reset_index("mode"),
+        pl.from_pandas(STACKED.reset_index()),
+    ],
+    ids=["series", "one column", "flat", "indexed by day", "polars"],
 )
 def test_the_line_that_mends_long_format_works(long):
     with pytest.raises(ddr.InputError, match="long format") as refusal:
@@ -292,6 +328,7 @@ def test_holders_whose_labels_cannot_be_read_are_refused():
         "labels cannot be read": Sheet(),
         "to_array": Z.to_xarray(),
         r"frame for _, frame": LONG.groupby("day"),
+        "pairs of a key and a frame": list(LONG.groupby("day")),
         r"pd.DataFrame\(rows\)": Z.to_dict("records"),
         r"\.stack\(": xr.DataArray(np.ones((2, 3, 1, 1)), {"dim_1": MODES}),
     }

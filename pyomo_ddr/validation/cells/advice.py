@@ -135,7 +135,8 @@ def _filling_advice(table: Table) -> str:
         )
     if not table.name.startswith(("Z", "forecast", "known")):
         return "Fill it in, or drop that sample."
-    frame = frame if table.rows is not None and table.values.ndim == 2 else f"pd.DataFrame({frame})"
+    is_frame = table.values.ndim == 2 and not (table.rows is None and table.columns is None)
+    frame = frame if is_frame else f"pd.DataFrame({frame})"
     return (
         f"Fill it in, as with {frame}.interpolate(), or drop that sample. In training and scoring, "
         f"sample_weight={frame}.notna().all(axis=1) leaves such samples out."
@@ -167,7 +168,7 @@ def _date_advice(table: Table, column: str | None) -> str:
     if not _holds_features(table):
         return long_format_advice(table).strip() or f"Make {as_index}"
     per_item = PER_ITEM_ADVICE if _long_format_keys(table) else ""
-    return f"Turn it into numbers, such as {frame}[{column}].dt.weekday, or make {as_index}{per_item}"
+    return f"Turn it into numbers, such as {frame}[{column}].dt.day_of_week, or make {as_index}{per_item}"
 
 
 def _holds_features(table: Table) -> bool:
@@ -175,5 +176,7 @@ def _holds_features(table: Table) -> bool:
 
 
 def _variable(table: Table) -> str:
-    """Return what to call the table in a line of code."""
-    return "frame" if " " in table.name.partition("[")[0] else table.name
+    """Return what to call the table in a line of pandas."""
+    name = "frame" if " " in table.name.partition("[")[0] else table.name
+    has_no_index = table.values.ndim == 2 and table.columns is not None and table.rows is None
+    return f"{name}.to_pandas()" if has_no_index else name  # polars and Arrow

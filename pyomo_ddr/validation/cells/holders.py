@@ -24,6 +24,10 @@ from pyomo_ddr.programme.batch import Array
 NUMERIC_KINDS = "biuf"
 
 
+class ImpliedLabels(list):
+    """Labels of samples that are not an index, so that the user may not have meant them as labels."""
+
+
 class Contents(NamedTuple):
     """Cells of any type, and the labels of their last axis, their first, and the one between.
 
@@ -49,6 +53,7 @@ def unpack(data: Any, name: str) -> Contents:
         return _array_contents(data, name)
     if sp.issparse(data):
         return Contents(data.toarray())
+    data = _with_saved_index(data)
     frame = _through_narwhals(data)
     if isinstance(frame, nw.Series):
         columns = [frame.name] if isinstance(frame.name, str) and frame.name else None
@@ -65,17 +70,34 @@ def unpack(data: Any, name: str) -> Contents:
 
 
 def own_row_labels(data: Any) -> Any:
-    """Return the index of a pandas object or of a DataArray's first dimension, and otherwise None."""
+    """Return the index of a pandas object or the labels of a DataArray's first dimension, or None."""
+    data = _with_saved_index(data)
     if is_pandas_like_dataframe(data) or is_pandas_like_series(data):
         return data.index
     if _is_instance(data, "xarray", "DataArray") and data.ndim:
-        return data.indexes.get(data.dims[0])
+        labels = _dimension_labels(data, data.dims[0])
+        if labels is None or data.dims[0] in data.indexes:
+            return labels
+        return ImpliedLabels(labels) if labels.is_unique else None
     return None
+
+
+def scalar_coordinates(data: Any) -> dict[Any, Any]:
+    """Return the labels that a DataArray kept of the dimensions that it was selected along."""
+    if not _is_instance(data, "xarray", "DataArray"):
+        return {}
+    scalars = {name: each for name, each in data.coords.items() if not each.ndim}
+    return {name: each.variable.set_dims("row").to_index()[0] for name, each in scalars.items()}
+
+
+def is_sequence(data: Any) -> bool:
+    """Tell whether `data` is a list, a tuple, a deque or the like."""
+    return isinstance(data, Sequence) and not isinstance(data, str | bytes | memoryview)
 
 
 def holds_one_for_each_sample(data: Any) -> bool:
     """Tell whether `data` is a list of frames, series or the like, which NumPy would strip of labels."""
-    if not isinstance(data, list | tuple):
+    if not is_sequence(data):
         return False
     one_of_each_type = dict(zip(map(type, data), data, strict=True)).values()
     return any(map(_needs_unpacking, one_of_each_type))
@@ -85,7 +107,7 @@ def take_samples(data: Any, positions: Array) -> Any:
     """Select samples by position, in the same kind of holder."""
     if is_pandas_like_dataframe(data) or is_pandas_like_series(data):
         return data.iloc[positions]
-    if isinstance(data, list | tuple):
+    if is_sequence(data):
         return [data[place] for place in positions]
     if sp.issparse(data):
         return data.tocsr()[positions]
@@ -104,17 +126,30 @@ def _is_instance(data: Any, module: str, class_name: str) -> bool:
 
 
 def _needs_unpacking(sample: Any) -> bool:
-    if isinstance(sample, tuple):
-        return bool(_field_names(sample))
+    if is_sequence(sample):
+        return bool(_field_names(sample)) or holds_one_for_each_sample(sample)
     if isinstance(sample, np.ndarray):
         return sample.dtype.names is not None or isinstance(sample, np.ma.MaskedArray)
     return not isinstance(sample, np.generic) and hasattr(type(sample), "shape")
 
 
-def _field_names(row: tuple[Any, ...]) -> list[str]:
+def _field_names(row: Any) -> list[str]:
     """Return a named tuple's fields, unless pandas had to make some up, as ``_1``."""
     fields = getattr(row, "_fields", ())
     return [] if any(field.startswith("_") for field in fields) else list(fields)
+
+
+def _with_saved_index(data: Any) -> Any:
+    """Return an Arrow table in which pandas saved its index as that frame, or the index would be a column."""
+    if not (_is_instance(data, "pyarrow", "Table") or _is_instance(data, "pyarrow", "RecordBatch")):
+        return data
+    saved = (data.schema.pandas_metadata or {}).get("index_columns", ())
+    if not any(name in data.schema.names for name in saved):
+        return data
+    try:
+        return data.to_pandas()
+    except ImportError:
+        raise InputError(f"A table holds the pandas index {saved}. Drop it, or install pandas.") from None
 
 
 def _through_narwhals(data: Any) -> Any:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Sequence
-from itertools import combinations, pairwise
+from itertools import pairwise
 from typing import Any
 
-from pyomo_ddr.programme.labels import Label
+from pyomo_ddr.errors import InputError
+from pyomo_ddr.programme.labels import Label, listing
 from pyomo_ddr.validation.labels.matching import count_matches, match_all, match_labels
-from pyomo_ddr.validation.rows import at_levels, constant_levels, is_whole
+from pyomo_ddr.validation.rows import at_levels, choices_of_levels, constant_levels, is_whole
 from pyomo_ddr.validation.tables import Table
 
 
@@ -21,6 +22,7 @@ def items_by_label(table: Table, labels: Sequence[Label]) -> Table:
     items = item_labels(table, labels)
     if items is None or _run_through_all_samples(items):
         return table._replace(items=None)
+    _refuse_swapped_axes(table, items[0], labels)
     values = table.values.copy()
     orders: dict[tuple[Any, ...], list[int] | None] = {(): None}
     for sample, rows in enumerate(items):
@@ -43,14 +45,18 @@ def item_labels(table: Table, labels: Sequence[Label]) -> list[tuple[Any, ...]] 
     if not constant:
         return items
     # After groupby("day") the day is constant within a frame, but so may be a part of the Param's index.
-    levels = range(len(items[0][0]))
-    choices = [
-        [level for level in levels if level not in dropped]
-        for count in range(min(len(constant), len(levels) - 1), -1, -1)
-        for dropped in combinations(constant, count)
-    ]
+    choices = choices_of_levels(len(items[0][0]), constant)
     kept = max(choices, key=lambda each: count_matches([at_levels(row, each) for row in items[0]], labels))
     return [tuple(at_levels(row, kept) for row in rows) for rows in items]
+
+
+def _refuse_swapped_axes(table: Table, rows: tuple[Any, ...], labels: Sequence[Label]) -> None:
+    are_names = any(isinstance(row, str) for row in rows) and not count_matches(rows, labels)
+    if are_names and table.columns is not None and match_all(table.columns, labels) is not None:
+        raise InputError(
+            f"Each sample of {table.name} has the items {listing(table.columns)} on its columns, and needs "
+            "them on its rows. Swap the last two axes."
+        )
 
 
 def _run_through_all_samples(items: Sequence[tuple[Any, ...]]) -> bool:

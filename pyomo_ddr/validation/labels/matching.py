@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.programme.labels import Label, listing, plain
+from pyomo_ddr.validation.rows import at_levels, choices_of_levels
 
 
 def match_labels(
@@ -23,6 +24,8 @@ def match_labels(
     if not all(found):
         spelt = _find(columns, [_spellings(label) for label in labels])
         found = [by_name or otherwise for by_name, otherwise in zip(found, spelt, strict=True)]
+    if not any(found):
+        found = _find_without_headings(columns, labels)
     if any(found):
         return _order(columns, found, names, what, axis)
     if len(columns) != len(labels):
@@ -104,6 +107,21 @@ def _find(columns: Sequence[Any], spellings: Sequence[set[Any]]) -> list[set[int
                 targets.setdefault(reading(choice), set()).add(target)
         found = [old or targets.get(reading(new), set()) for old, new in zip(found, columns, strict=True)]
     return found
+
+
+def _find_without_headings(columns: Sequence[Any], labels: Sequence[Label]) -> list[set[int]]:
+    """Match columns of several levels without those that all share, as ``unstack`` and ``agg`` add them."""
+    depths = {len(column) if isinstance(column, tuple) else 1 for column in columns}
+    levels = range(depths.pop() if len(depths) == 1 else 1)
+    if len(levels) < 2:
+        return []
+    shared = [level for level in levels if len({column[level] for column in columns}) == 1]
+    spellings = [_spellings(label) for label in labels]
+    readings = (
+        _find([at_levels(column, kept) for column in columns], spellings)
+        for kept in choices_of_levels(len(levels), shared)
+    )
+    return max(readings, key=lambda found: sum(map(bool, found)))
 
 
 def _spellings(label: Label) -> set[Any]:
