@@ -88,17 +88,17 @@ class Iterate:
         bound_duals = self._affine_dual_step + centring - self._ratio * at_sides
         return Step(x, row_duals, at_sides + self.slack_residual, bound_duals)
 
-    def products_after(self, step: Step, primal_length: float, dual_length: float) -> Array:
+    def products_after(self, step: Step, length: float) -> Array:
         """Return each bound's complementarity after a step."""
-        slack = self.slack + primal_length * step.slack
-        return np.asarray(slack * (self.bound_duals + dual_length * step.bound_duals))
+        slack = self.slack + length * step.slack
+        return np.asarray(slack * (self.bound_duals + length * step.bound_duals))
 
-    def advance(self, step: Step, primal_length: float, dual_length: float) -> None:
+    def advance(self, step: Step, length: float) -> None:
         """Take a step."""
-        self.x = self.x + primal_length * step.x
-        self.slack += primal_length * step.slack
-        self.row_duals += dual_length * step.row_duals
-        self.bound_duals += dual_length * step.bound_duals
+        self.x = self.x + length * step.x
+        self.slack += length * step.slack
+        self.row_duals += length * step.row_duals
+        self.bound_duals += length * step.bound_duals
 
 
 def priced(prices: Array, residual: Array) -> float:

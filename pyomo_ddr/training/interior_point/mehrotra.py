@@ -41,10 +41,11 @@ _FIRST_GAP, _LAST_GAP = 1e3, 0.05
 _LEAST_STANDOFF, _MOST_STANDOFF = 1e-4, 0.02
 # A Newton system is solved to this share of the gap, and refined this often at most.
 _NEWTON_ACCURACY, _MAX_REFINEMENTS = 0.01, 3
+# Conjugate gradients stop at this share of the gap, as the next step mends what they leave.
+_ITERATIVE_ACCURACY = 0.1
 # Gondzio's corrections: how much longer a step each tries for, how much of that it must gain, and the
 # factor around the barrier within which a bound's complementarity is left alone.
 _LONGER_BY, _ENOUGH_GAIN, _CENTRED_WITHIN = 0.3, 0.1, 10.0
-SPLIT = False
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,7 @@ class _Iteration:
         self.bounds = max(1, sum(iterate.slack.size for iterate in iterates))
         self.least_barrier = _LAST_GAP * target / self.bounds
         self.barrier = max(gap / self.bounds, self.least_barrier)
-        self.accuracy = _NEWTON_ACCURACY * max(target, gap)
+        self.iterative_accuracy = _ITERATIVE_ACCURACY * max(target, gap)
         self.refined_accuracy = _NEWTON_ACCURACY * max(target, _NEWTON_ACCURACY * gap)
 
     def run(self) -> Array:
@@ -149,11 +150,9 @@ class _Iteration:
         for iterate in self.iterates:
             iterate.factorise(self.barrier)
         self.newton.factorise()
-        if self.newton.is_iterative:
-            self.refined_accuracy = 2 * self.accuracy
 
         predictor = self._direction([0.0] * len(self.iterates), refine=False)
-        products = self._products_after(predictor, *self._lengths(predictor, 1.0))
+        products = self._products_after(predictor, self._length(predictor, 1.0))
         reduction = min(1.0, sum(float(each.sum()) for each in products) / self.bounds / self.barrier)
         aim = max(reduction**3 * self.barrier, self.least_barrier)
         centring = [
@@ -163,34 +162,34 @@ class _Iteration:
         del predictor, products
 
         fraction = 1 - float(np.clip(reduction, _LEAST_STANDOFF, _MOST_STANDOFF))
-        direction, lengths = self._corrected(centring, aim, fraction)
+        direction, length = self._corrected(centring, aim, fraction)
         for iterate, step in zip(self.iterates, direction.steps, strict=True):
-            iterate.advance(step, *lengths)
-        return np.asarray(self.theta + lengths[1] * direction.theta)
+            iterate.advance(step, length)
+        return np.asarray(self.theta + length * direction.theta)
 
     def _corrected(
         self, centring: list[Array], aim: float, fraction: float
-    ) -> tuple[_Direction, tuple[float, float]]:
-        """Return the corrector's direction and step lengths, after any of Gondzio's corrections."""
+    ) -> tuple[_Direction, float]:
+        """Return the corrector's direction and step length, after any of Gondzio's corrections."""
         direction = self._direction(centring, refine=True)
-        lengths = self._lengths(direction, fraction)
+        length = self._length(direction, fraction)
         low, high = aim / _CENTRED_WITHIN, aim * _CENTRED_WITHIN
         for _ in range(self.newton.spare_solves):
-            if min(lengths) + _LONGER_BY > 1:
+            if length + _LONGER_BY > 1:
                 break
-            products = self._products_after(direction, *(min(1.0, each + _LONGER_BY) for each in lengths))
+            products = self._products_after(direction, length + _LONGER_BY)
             centring = [
                 wanted + np.maximum(np.clip(product, low, high) - product, -high) / iterate.slack
                 for wanted, product, iterate in zip(centring, products, self.iterates, strict=True)
             ]
             trial = self._direction(centring, refine=True)
-            trial_lengths = self._lengths(trial, fraction)
-            gain = (sum(trial_lengths) - sum(lengths)) / 2
+            trial_length = self._length(trial, fraction)
+            gain = trial_length - length
             if gain > 0:
-                direction, lengths = trial, trial_lengths
+                direction, length = trial, trial_length
             if not gain > _ENOUGH_GAIN * _LONGER_BY:
                 break
-        return direction, lengths
+        return direction, length
 
     def _direction(self, centring: Sequence[Array | float], *, refine: bool) -> _Direction:
         """Solve the whole Newton system, and with `refine` mend the errors of rounding in the solution."""
@@ -198,11 +197,13 @@ class _Iteration:
         moves = [iterate.solve(wanted) for iterate, wanted in zip(iterates, centring, strict=True)]
         missed_rows = [np.zeros_like(iterate.row_residual) for iterate in iterates]
         change, least_error = np.zeros(self.theta.shape), np.inf
+        refine = refine and not self.newton.is_iterative
         for refinement in range(1 + _MAX_REFINEMENTS * refine):
             gradient = self.gradient + change @ quadratic.regularised
             gradient -= sum(it.block.adjoint(x) for it, (x, _) in zip(iterates, moves, strict=True))
             if refinement:
-                missed_rows = [it.block.row_residual(it.x + x) for it, (x, _) in zip(iterates, moves)]  # noqa: B905
+                moved = zip(iterates, moves, strict=True)
+                missed_rows = [iterate.block.row_residual(iterate.x + x) for iterate, (x, _) in moved]
                 error = sum(
                     priced(it.row_duals, rows) for it, rows in zip(iterates, missed_rows, strict=True)
                 )
@@ -210,7 +211,7 @@ class _Iteration:
                 if error <= self.refined_accuracy or error > least_error / 2:
                     break
                 least_error = error
-            further = self.newton.solve(-gradient, self.accuracy)
+            further = self.newton.solve(-gradient, self.iterative_accuracy)
             change = change + further
             for number, (iterate, rows) in enumerate(zip(iterates, missed_rows, strict=True)):
                 x, row_duals = iterate.block.solve(-iterate.block.forward(further), rows)
@@ -220,19 +221,17 @@ class _Iteration:
         ]
         return _Direction(change, steps)
 
-    def _lengths(self, direction: _Direction, fraction: float) -> tuple[float, float]:
-        """Return the primal and dual lengths, up to 1, that go `fraction` of the way to the nearest bound."""
-        primal_rate = dual_rate = fraction
+    def _length(self, direction: _Direction, fraction: float) -> float:
+        """Return the length, up to 1, that goes `fraction` of the way to the nearest bound."""
+        rate = fraction
         for iterate, step in zip(self.iterates, direction.steps, strict=True):
-            primal_rate = max(primal_rate, -float((step.slack / iterate.slack).min(initial=0.0)))
-            dual_rate = max(dual_rate, -float((step.bound_duals / iterate.bound_duals).min(initial=0.0)))
-        if not SPLIT:
-            primal_rate = dual_rate = max(primal_rate, dual_rate)
-        return fraction / primal_rate, fraction / dual_rate
+            rate = max(rate, -float((step.slack / iterate.slack).min(initial=0.0)))
+            rate = max(rate, -float((step.bound_duals / iterate.bound_duals).min(initial=0.0)))
+        return fraction / rate
 
-    def _products_after(self, direction: _Direction, primal_length: float, dual_length: float) -> list[Array]:
+    def _products_after(self, direction: _Direction, length: float) -> list[Array]:
         pairs = zip(self.iterates, direction.steps, strict=True)
-        return [iterate.products_after(step, primal_length, dual_length) for iterate, step in pairs]
+        return [iterate.products_after(step, length) for iterate, step in pairs]
 
 
 def _gradient(quadratic: Quadratic, blocks: Sequence[Block], theta: Array, x: Sequence[Array]) -> Array:

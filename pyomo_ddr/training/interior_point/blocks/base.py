@@ -62,6 +62,10 @@ class Block:
         """Return ``dx`` and ``dp`` with ``diagonal dx - E' dp = right`` and ``E dx = -row_residual``."""
         return self.inverse * right, row_residual
 
+    def response(self, cost_change: Array) -> Array:
+        """Return by how much ``x`` falls, to first order, when its costs rise by `cost_change`."""
+        return self.solve(cost_change, np.zeros(()))[0]
+
     def to_sides(self, x: Array) -> Array:
         """List ``x`` at the lower bounds, then ``-x`` at the upper ones."""
         return np.concatenate([x[self.lower_at], -x[self.upper_at]])

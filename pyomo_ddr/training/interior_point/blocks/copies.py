@@ -16,6 +16,8 @@ from pyomo_ddr.training.interior_point.blocks.standard_form import REGION_TOLERA
 _CHUNK_ENTRIES = 250_000
 # A free variable is damped as if it had a bound this many sizes away, which changes the path and not its end.
 _DISTANT = 100
+# A preconditioner needs each sample's sensitivity only roughly.
+_PROBES = 2
 
 
 class Copies(Block):
@@ -88,28 +90,36 @@ class Copies(Block):
         step *= self.inverse
         return step, row_duals
 
+    def mean_sensitivities(self) -> Array:
+        """Estimate the mean eigenvalue of each sample's `sensitivities`, from random signs (Hutchinson)."""
+        random, total = np.random.default_rng(0), np.zeros(len(self.weight))
+        for _ in range(_PROBES):
+            cost_change = self._pricing @ random.choice([-1.0, 1.0], (self.design.outputs, len(total)))
+            total += np.einsum("jn,jn->n", cost_change, self.response(cost_change))
+        return np.asarray(np.maximum(total, 0.0) * self.weight**2 / (_PROBES * self.design.outputs))
+
     def hessian(self) -> Array:
         """Return this block's part in the Newton matrix, over `directions` if the features are shared."""
         rank, k = len(self._reduced), self.design.shape[1]
-        per_item = self.design.per_item
-        total = np.zeros((k, k) if per_item else (rank * rank, k * (k + 1) // 2))
-        one, other = np.triu_indices(k)
         chunk = max(8, _CHUNK_ENTRIES // max(1, rank * max(self.form.height, rank)))
-        for first in range(0, len(self.weight), chunk):
-            part = slice(first, first + chunk)
-            sensitivities = self.sensitivities(part)
-            features = self.design.features[part]
-            if per_item:
-                features = (self.form.directions.T @ features) * self.weight[part, None, None]
-                total += np.tensordot(features, sensitivities @ features, ([0, 1], [0, 1]))
-            else:
-                features = features * self.weight[part, None]
-                total += sensitivities.reshape(len(features), -1).T @ (features[:, one] * features[:, other])
-        if per_item:
+        parts = [slice(first, first + chunk) for first in range(0, len(self.weight), chunk)]
+        if self.design.per_item:
+            total = np.zeros((k, k))
+            for part in parts:
+                features = (self.form.directions.T @ self.design.features[part]) * self.weight[part, None, None]
+                total += np.tensordot(features, self.sensitivities(part) @ features, ([0, 1], [0, 1]))
             return total
-        full = np.empty((rank * rank, k, k))
-        full[:, one, other] = full[:, other, one] = total
-        return full.reshape(rank, rank, k, k).transpose(0, 2, 1, 3).reshape(rank * k, rank * k)
+
+        # Each sample adds the Kronecker product of two symmetric matrices, so a quarter of it is enough.
+        rows, columns = np.triu_indices(rank)
+        by_pairs = np.zeros((len(rows), k * (k + 1) // 2))
+        for part in parts:
+            features = self.design.features[part] * self.weight[part, None]
+            by_pairs += self.sensitivities(part)[:, rows, columns].T @ _pair_products(features)
+        matrix, feature_pairs = np.empty((rank, k, rank, k)), _pair_numbers(k)
+        for direction, pairs in enumerate(_pair_numbers(rank)):
+            matrix[direction] = by_pairs[pairs].take(feature_pairs, axis=1).transpose(1, 0, 2)
+        return matrix.reshape(rank * k, rank * k)
 
     @cached_property
     def _reduced(self) -> Array:
@@ -135,6 +145,24 @@ class Copies(Block):
         held *= np.sqrt(self._cholesky.inverse_pivots[:, None, part])
         held = np.ascontiguousarray(held.transpose(2, 0, 1))
         return np.asarray(without_rows.reshape(count, rank, rank) - held.transpose(0, 2, 1).copy() @ held)
+
+
+def _pair_products(features: Array) -> Array:
+    """Return the products of each two columns, in the order of `np.triu_indices`."""
+    columns, k = np.ascontiguousarray(features.T), features.shape[1]
+    products, first = np.empty((k * (k + 1) // 2, len(features))), 0
+    for one in range(k):
+        np.multiply(columns[one], columns[one:], out=products[first : first + k - one])
+        first += k - one
+    return products.T
+
+
+def _pair_numbers(size: int) -> Array:
+    """Return the symmetric table of each pair's place in that order."""
+    rows, columns = np.triu_indices(size)
+    numbers = np.empty((size, size), dtype=int)
+    numbers[rows, columns] = numbers[columns, rows] = np.arange(len(rows))
+    return numbers
 
 
 def _places(mask: Array) -> Selection:

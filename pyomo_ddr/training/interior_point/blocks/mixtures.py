@@ -64,5 +64,9 @@ class Mixtures(Block):
         centre /= (self._total + np.sqrt(reference_weight * self._total))[:, None]
         return np.asarray(np.sqrt(weight) * (self.exposure - centre[self.owner] * is_point))
 
+    def mean_sensitivities(self) -> Array:
+        """Return the mean eigenvalue of each ``D_k D_k'`` of `hessian_root`."""
+        return np.asarray((self.hessian_root() ** 2).mean(axis=1))
+
     def _sum_over_points(self, values: Array) -> Array:
         return np.bincount(self._sample_of, values * self._is_point, self.samples)

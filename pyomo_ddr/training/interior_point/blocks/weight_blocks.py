@@ -104,6 +104,7 @@ class Limits(WeightBlock):
         first_group = np.minimum.reduceat(G.indices, G.indptr[:-1]) // shape[1]
         last_group = np.maximum.reduceat(G.indices, G.indptr[:-1]) // shape[1]
         self._group, self._links_groups = first_group, first_group != last_group
+        self.has_links = bool(self._links_groups.any())
 
     def forward(self, theta: Array) -> Array:
         """Return ``G theta``."""

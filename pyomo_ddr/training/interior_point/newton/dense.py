@@ -15,6 +15,7 @@ Solve = Callable[[Array], Array]
 _LIFTS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6, 1e-3)
 # A diagonal entry near zero is raised as if it were this share of the mean.
 _LEAST_DIAGONAL = 1e-3
+_LARGE_ORDER = 1_000
 
 
 def cholesky(matrices: Array) -> Array:
@@ -31,16 +32,26 @@ def cholesky(matrices: Array) -> Array:
 
 
 def dense_solver(matrix: Array) -> Solve:
-    """Factorise a positive definite matrix, for right-hand sides of any shape with as many entries."""
+    """Factorise a positive definite matrix, overwriting it. Right-hand sides may have any shape."""
     if not matrix.size:
         return np.zeros_like
-    upper = cholesky(matrix).T
+    upper = cholesky(matrix).T if len(matrix) < _LARGE_ORDER else _factor_in_place(matrix)
 
     def solve(right: Array) -> Array:
         halfway = scipy.linalg.blas.dtrsv(upper, right.ravel(), trans=1)
         return np.asarray(scipy.linalg.blas.dtrsv(upper, halfway)).reshape(right.shape)
 
     return solve
+
+
+def _factor_in_place(matrix: Array) -> Array:
+    """Return the upper factor, which NumPy would copy twice. The other triangle keeps the matrix."""
+    diagonal = matrix.diagonal().copy()
+    upper, failure = scipy.linalg.lapack.dpotrf(matrix.T, clean=False, overwrite_a=True)
+    if not failure:
+        return np.asarray(upper)
+    np.fill_diagonal(upper, diagonal)
+    return cholesky(upper).T
 
 
 def with_diagonal_blocks(matrix: Array, blocks: Array) -> Array:
