@@ -17,7 +17,7 @@ from pyomo_ddr.training.objective.working_set import WorkingSet
 
 # The weights' error is about the square root of the gap, so the methods aim this far below the tolerance.
 # Whoever asks for a rough gap has no use for exact weights, and gets the second factor.
-_AIM, _ROUGH_AIM, _ROUGH_TOLERANCE = 1e-2, 0.5, 1e-3
+_AIM, _ROUGH_AIM, ROUGH_TOLERANCE = 1e-2, 0.5, 1e-3
 # V has no minimum if it still falls this many long moves away, by more than this share of its size.
 _FAR, _REAL_FALL = 1e7, 1e-7
 
@@ -73,7 +73,7 @@ class SolveState:
     @property
     def target(self) -> float:
         """The gap that the methods aim at, in V's units."""
-        return (_AIM if self.tol < _ROUGH_TOLERANCE else _ROUGH_AIM) * self.tol * self.lowest.scale
+        return (_AIM if self.tol < ROUGH_TOLERANCE else _ROUGH_AIM) * self.tol * self.lowest.scale
 
     @property
     def is_late(self) -> bool:

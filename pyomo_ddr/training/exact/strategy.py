@@ -1,8 +1,10 @@
 """Which method solves a training problem, and when to give it up for the next.
 
-1. `screening` holds each sample at its vertex, and solves exactly over the few that want another.
-2. When many do, the interior-point method takes a whole copy of the LP for each sample.
-3. The general solver comes last.
+1. With the anchor and the squared loss, `first_order_start` comes near the optimum. For a rough tolerance
+   that is all.
+2. `screening` holds each sample at its vertex, and solves exactly over the few that want another.
+3. When many do, the interior-point method takes a whole copy of the LP for each sample.
+4. The general solver comes last.
 
 Whichever proposes the weights, `TrainingProblem.certify` judges them.
 """
@@ -16,12 +18,13 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_ddr.oracles.oracle import OutOfTimeError
+from pyomo_ddr.training.exact.first_order_start import FirstOrderStart, suits_first_order
 from pyomo_ddr.training.exact.general_solver import solve_generally, suits_general_solver
 from pyomo_ddr.training.exact.screening import Screening
-from pyomo_ddr.training.exact.state import SolveState, TrainingResult
+from pyomo_ddr.training.exact.state import ROUGH_TOLERANCE, SolveState, TrainingResult
 from pyomo_ddr.training.exact.workload import Workload
 from pyomo_ddr.training.interior_point.blocks.copies import Copies
-from pyomo_ddr.training.objective.training_problem import TrainingProblem
+from pyomo_ddr.training.objective.training_problem import Proposal, TrainingProblem
 
 # The samples that are asked whether they would change vertex, before all are.
 _POLL = 50
@@ -29,6 +32,14 @@ _POLL = 50
 _NEW_TARGET = 0.1
 # After the deadline, relaxations may take this share of the time so far to give the last weights a gap.
 _GRACE = 0.15
+# A solve of about a quarter of a second does not repay loading compiled code. Screening alone would take
+# about that many rounds.
+_SMALL_WORK, _SCREENING_ROUNDS = 1e10, 20
+# The first-order method may cost this share of the copies. It makes no more than the first number of passes
+# if an exact method must follow anyway, and the second if not.
+_OPENING_SHARE, _USUAL_PASSES, _MOST_PASSES = 0.5, 30, 1_000
+# A start near the optimum is moved off its bounds by this share of the usual distance.
+_WARM_MARGIN = 0.01
 
 
 class Strategy:
@@ -64,11 +75,15 @@ class Strategy:
     def _try_methods(self) -> None:
         state, problem, start = self.state, self.problem, self.start
         has_copies = bool(np.isfinite(self.work.copies))
-        if problem.anchor is not None and not (problem.loss_term.strongly_convex and has_copies):
-            self._add_anchors()
-        needs_copies = problem.loss_term.loss.residual.is_zero or (start and start.method == "interior point")
-        if not (has_copies and (needs_copies or self._poll_favours_copies())):
-            self._screen(may_switch=True)
+        if self._first_order_pays():
+            self._solve_from_first_order()
+        else:
+            if problem.anchor is not None and not (problem.loss_term.strongly_convex and has_copies):
+                self._add_anchors()
+            has_no_loss = problem.loss_term.loss.residual.is_zero
+            needs_copies = has_no_loss or (start and start.method == "interior point")
+            if not (has_copies and (needs_copies or self._poll_favours_copies())):
+                self._screen(may_switch=True)
         # V's scale is known only near its minimum, so a first solve may have aimed too high.
         aimed_at = np.inf
         while state.is_open and has_copies and state.target < _NEW_TARGET * aimed_at:
@@ -78,6 +93,27 @@ class Strategy:
             self._solve_generally()
         if state.is_open and state.method != "screening":
             self._screen(may_switch=False)
+
+    def _first_order_pays(self) -> bool:
+        if not (self.state.is_open and suits_first_order(self.problem)):
+            return False
+        work, size = self.work, len(self.problem.weight)
+        return min(work.copies, _SCREENING_ROUNDS * work.screening_round(size)) > _SMALL_WORK
+
+    def _solve_from_first_order(self) -> None:
+        state, work = self.state, self.work
+        opening = FirstOrderStart(state)
+        # The optimum mixes up to one extra point for each weight. Screening finds one a sample in a round.
+        screens = work.weights < len(self.problem.weight) or np.isinf(work.copies)
+        affordable = _OPENING_SHARE * work.copies / work.oracle_pass
+        opening.run(min(affordable, _MOST_PASSES if state.tol >= ROUGH_TOLERANCE else _USUAL_PASSES))
+        if not state.is_open:
+            return
+        if screens:
+            state.working_set = opening.working_set()
+            self._screen(may_switch=True)
+        if state.is_open and np.isfinite(work.copies):
+            self._solve_copies(near=opening.reached.proposal)
 
     def _add_anchors(self) -> None:
         """Add each anchor to the working set, which keeps the sample's term from going below zero."""
@@ -107,16 +143,22 @@ class Strategy:
         sweep = state.sweep(self.screening.solve_working_set(self.screening.first_proximal).theta, asked)
         return self._copies_pay(float((state.working_set.improvements(sweep)[asked] > 0).mean()))
 
-    def _solve_copies(self) -> None:
+    def _solve_copies(self, near: Proposal | None = None) -> None:
+        """Solve from well inside the regions, or from a proposal that is `near` the optimum."""
         state, problem, valuation = self.state, self.problem, self.problem.valuation
         assert valuation.form is not None
         state.method, live = "interior point", np.flatnonzero(problem.weight > 0)
-        y, weight = (state.first.y if problem.anchor is None else problem.anchor).copy(), problem.weight[live]
+        theta, y = state.first.theta, state.first.y if problem.anchor is None else problem.anchor
+        if near is not None:
+            theta, y = near.theta, near.y
+        y, weight = y.copy(), problem.weight[live]
         cost = weight[:, None] * problem.origin_cost[live]
         design = valuation.design.take(live)
         block = Copies(valuation.form, live, design, (1 - problem.mu) * weight, cost, y[live])
+        if near is not None:
+            block.margin = _WARM_MARGIN * block.margin
         y[live] = block.decisions(np.zeros(block.cost.shape))
-        saddle = state.find_saddle([block], y, state.first.theta, 0.0, state.target)
+        saddle = state.find_saddle([block], y, theta, 0.0, state.target)
         y[live] = block.decisions(saddle.x[0])
         state.add(state.certify(state.proposal(saddle, y)).sweep)
 

@@ -1,6 +1,6 @@
-"""What each method would cost, in rough nanoseconds.
+"""What each method would cost, in the operations that `newton.work` counts.
 
-The estimates come from sizes alone, never from a clock, so that every run makes the same choice.
+``python benchmarks/scale.py workload`` sets these estimates beside measured times.
 """
 
 from __future__ import annotations
@@ -9,44 +9,57 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_ddr.programme.limits import MAX_DENSE_ORDER
+from pyomo_ddr.training.interior_point.newton.work import CALL, ENTRY, copies_work, mixtures_work
 from pyomo_ddr.training.objective.training_problem import TrainingProblem
 
-_LARGEST_COPIES_ORDER = 6_000
-_COPIES_ITERATIONS, _CUTS_ITERATIONS = 20, 12
+# The steps of one interior-point solve.
+_COPIES_STEPS, _WORKING_SET_STEPS = 20, 12
+# The array operations of one step for each variable, and its calls, apart from the Newton system's.
+_STEP_TOUCHES, _STEP_CALLS = 120, 300
+# A warm solve with its certificate, in array operations for each variable.
+_SOLVE_TOUCHES = 200
 # Once this share of the samples changes vertex, screening tends to need about that many rounds.
 _MANY_CHANGE, _ROUNDS_AHEAD = 0.35, 20
+# The copies hold about forty arrays of this many numbers.
+_MOST_COPIED_VARIABLES = 25_000_000
 
 
 class Workload:
     """The costs of one problem."""
 
     def __init__(self, problem: TrainingProblem) -> None:
-        self._problem, self._batch = problem, problem.valuation.batch
-        self._groups, self._k = problem.loss_term.design.shape
-        self._boxes = sum(box.cost.size for box in problem.blocks) * (200 + self._k**2 / 10)
+        self._problem, self._batch, self._design = problem, problem.valuation.batch, problem.valuation.design
+        groups, k = self._design.shape
+        self.weights = groups * k
+        multipliers = sum(block.cost.size for block in problem.blocks)
+        self._overhead = multipliers * (_STEP_TOUCHES * ENTRY + 2 * k**2) + _STEP_CALLS * CALL
 
     @cached_property
     def copies(self) -> float:
         """The interior-point method on copies of the LP; infinite where it does not apply."""
-        form = self._problem.valuation.form if self._problem.lam else None
-        if form is None:
+        problem = self._problem
+        form = problem.valuation.form if problem.lam else None
+        if form is None or self._batch.size * len(form.moving) > _MOST_COPIED_VARIABLES:
             return np.inf
-        width, height = len(form.moving), form.height
-        rank = min(form.exposure.shape[0], max(1, width - height))
-        order = self._k * (self._groups if self._boxes else min(rank, self._groups))
-        if order > _LARGEST_COPIES_ORDER:
+        work = copies_work(form, self._design, has_weight_blocks=bool(problem.blocks))
+        if work.order > MAX_DENSE_ORDER and not problem.loss_term.strongly_convex:
             return np.inf
-        each = 200 * width + 10 * rank * height + (rank**2 * (width + height) + order**2 / 2) / 10
-        overhead = 1e5 * (5 + height)
-        return _COPIES_ITERATIONS * (self._batch.size * each + order**3 / 60 + self._boxes + overhead)
+        variables = self._batch.size * len(form.moving) * _STEP_TOUCHES * ENTRY
+        return _COPIES_STEPS * (work.factorisation + 4 * work.product + variables + self._overhead)
 
-    def screening_round(self, cuts: int) -> float:
-        """Return the cost of one solve over the cuts, and one pass of the oracle."""
-        batch, order = self._batch, self._groups * self._k
-        newton = min(cuts**3 / 3, cuts * order**2 + order**3 / 3) / 20 + 50 * cuts * batch.M.shape[0]
-        return 500 * batch.size * len(batch.variables) + _CUTS_ITERATIONS * (newton + self._boxes + 5e5)
+    @property
+    def oracle_pass(self) -> float:
+        """One warm solve of each sample."""
+        return float(self._batch.size * len(self._batch.variables) * _SOLVE_TOUCHES * ENTRY)
 
-    def copies_pay(self, spent: float, cuts: int, changed: float) -> bool:
+    def screening_round(self, points: int) -> float:
+        """Return the cost of one solve over a working set of so many `points`, and one pass of the oracle."""
+        work = mixtures_work(points, self._design, points < self.weights)
+        step = work.factorisation + 4 * work.product + self._overhead
+        return self.oracle_pass + _WORKING_SET_STEPS * step
+
+    def copies_pay(self, spent: float, points: int, changed: float) -> bool:
         """Switch once screening has cost as much as copies would, or at once if it looks set to."""
-        ahead = _ROUNDS_AHEAD * self.screening_round(cuts) if changed > _MANY_CHANGE else 0.0
+        ahead = _ROUNDS_AHEAD * self.screening_round(points) if changed > _MANY_CHANGE else 0.0
         return bool(np.isfinite(self.copies) and spent + ahead >= self.copies)
