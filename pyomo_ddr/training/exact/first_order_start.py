@@ -22,7 +22,7 @@ _FIRST_PASSES, _ROUND_GROWTH = 4, 1.3
 # The passes over the known points that follow each pass of the oracle.
 _CACHED_PASSES = 4
 # At this relative gap, nearly all the points that the optimum mixes have been found.
-_HANDOVER_GAP = 1e-3
+_HANDOVER_GAP = 2e-4
 # The optimum mixes at most one extra point for each weight. The working set gets this many times as many.
 _POINTS_PER_WEIGHT = 4
 # A step this small beside the largest is rounding: it leads to the same point.

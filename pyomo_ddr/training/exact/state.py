@@ -73,7 +73,12 @@ class SolveState:
     @property
     def target(self) -> float:
         """The gap that the methods aim at, in V's units."""
-        return (_AIM if self.tol < ROUGH_TOLERANCE else _ROUGH_AIM) * self.tol * self.lowest.scale
+        return _AIM * self.tol * self.lowest.scale if self.tol < ROUGH_TOLERANCE else self.rough_target
+
+    @property
+    def rough_target(self) -> float:
+        """A gap that is just within the tolerance, in V's units."""
+        return _ROUGH_AIM * self.tol * self.lowest.scale
 
     @property
     def is_late(self) -> bool:

@@ -24,7 +24,7 @@ from pyomo_ddr.training.exact.screening import Screening
 from pyomo_ddr.training.exact.state import ROUGH_TOLERANCE, SolveState, TrainingResult
 from pyomo_ddr.training.exact.workload import Workload
 from pyomo_ddr.training.interior_point.blocks.copies import Copies
-from pyomo_ddr.training.objective.training_problem import Proposal, TrainingProblem
+from pyomo_ddr.training.objective.training_problem import Certificate, TrainingProblem
 
 # The samples that are asked whether they would change vertex, before all are.
 _POLL = 50
@@ -37,9 +37,10 @@ _GRACE = 0.15
 _SMALL_WORK, _SCREENING_ROUNDS = 1e10, 20
 # The first-order method may cost this share of the copies. It makes no more than the first number of passes
 # if an exact method must follow anyway, and the second if not.
-_OPENING_SHARE, _USUAL_PASSES, _MOST_PASSES = 0.5, 30, 1_000
-# A start near the optimum is moved off its bounds by this share of the usual distance.
-_WARM_MARGIN = 0.01
+_USUAL_PASSES, _MOST_PASSES = 20, 60
+# A start near the optimum is moved off its bounds by a share of the usual distance, which follows its gap.
+# Too near the bounds, the first steps are very short.
+_MARGIN_PER_GAP, _LEAST_MARGIN = 10.0, 0.01
 
 
 class Strategy:
@@ -105,15 +106,14 @@ class Strategy:
         opening = FirstOrderStart(state)
         # The optimum mixes up to one extra point for each weight. Screening finds one a sample in a round.
         screens = work.weights < len(self.problem.weight) or np.isinf(work.copies)
-        affordable = _OPENING_SHARE * work.copies / work.oracle_pass
-        opening.run(min(affordable, _MOST_PASSES if state.tol >= ROUGH_TOLERANCE else _USUAL_PASSES))
+        opening.run(_MOST_PASSES if state.tol >= ROUGH_TOLERANCE or screens else _USUAL_PASSES)
         if not state.is_open:
             return
         if screens:
             state.working_set = opening.working_set()
             self._screen(may_switch=True)
         if state.is_open and np.isfinite(work.copies):
-            self._solve_copies(near=opening.reached.proposal)
+            self._solve_copies(near=opening.reached)
 
     def _add_anchors(self) -> None:
         """Add each anchor to the working set, which keeps the sample's term from going below zero."""
@@ -143,22 +143,24 @@ class Strategy:
         sweep = state.sweep(self.screening.solve_working_set(self.screening.first_proximal).theta, asked)
         return self._copies_pay(float((state.working_set.improvements(sweep)[asked] > 0).mean()))
 
-    def _solve_copies(self, near: Proposal | None = None) -> None:
-        """Solve from well inside the regions, or from a proposal that is `near` the optimum."""
+    def _solve_copies(self, near: Certificate | None = None) -> None:
+        """Solve from well inside the regions, or from a solution that is `near` the optimum."""
         state, problem, valuation = self.state, self.problem, self.problem.valuation
         assert valuation.form is not None
         state.method, live = "interior point", np.flatnonzero(problem.weight > 0)
         theta, y = state.first.theta, state.first.y if problem.anchor is None else problem.anchor
         if near is not None:
-            theta, y = near.theta, near.y
+            theta, y = near.proposal.theta, near.proposal.y
         y, weight = y.copy(), problem.weight[live]
         cost = weight[:, None] * problem.origin_cost[live]
         design = valuation.design.take(live)
         block = Copies(valuation.form, live, design, (1 - problem.mu) * weight, cost, y[live])
         if near is not None:
-            block.margin = _WARM_MARGIN * block.margin
+            block.margin = np.clip(_MARGIN_PER_GAP * near.relative_gap, _LEAST_MARGIN, 1.0) * block.margin
         y[live] = block.decisions(np.zeros(block.cost.shape))
-        saddle = state.find_saddle([block], y, theta, 0.0, state.target)
+        # Where one more step is dear, the tolerance itself is aim enough.
+        target = state.rough_target if self.work.has_dear_steps else state.target
+        saddle = state.find_saddle([block], y, theta, 0.0, target)
         y[live] = block.decisions(saddle.x[0])
         state.add(state.certify(state.proposal(saddle, y)).sweep)
 

@@ -21,6 +21,7 @@ _STEP_TOUCHES, _STEP_CALLS = 120, 300
 _SOLVE_TOUCHES = 200
 # Once this share of the samples changes vertex, screening tends to need about that many rounds.
 _MANY_CHANGE, _ROUNDS_AHEAD = 0.35, 20
+_DEAR_STEP = 2e10
 # The copies hold about forty arrays of this many numbers.
 _MOST_COPIED_VARIABLES = 25_000_000
 
@@ -47,6 +48,11 @@ class Workload:
             return np.inf
         variables = self._batch.size * len(form.moving) * _STEP_TOUCHES * ENTRY
         return _COPIES_STEPS * (work.factorisation + 4 * work.product + variables + self._overhead)
+
+    @property
+    def has_dear_steps(self) -> bool:
+        """Whether one step on the copies takes a good part of a second, or more."""
+        return self.copies > _COPIES_STEPS * _DEAR_STEP
 
     @property
     def oracle_pass(self) -> float:

@@ -167,9 +167,7 @@ class _Iteration:
             iterate.advance(step, length)
         return np.asarray(self.theta + length * direction.theta)
 
-    def _corrected(
-        self, centring: list[Array], aim: float, fraction: float
-    ) -> tuple[_Direction, float]:
+    def _corrected(self, centring: list[Array], aim: float, fraction: float) -> tuple[_Direction, float]:
         """Return the corrector's direction and step length, after any of Gondzio's corrections."""
         direction = self._direction(centring, refine=True)
         length = self._length(direction, fraction)

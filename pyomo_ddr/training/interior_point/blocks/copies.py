@@ -106,7 +106,9 @@ class Copies(Block):
         if self.design.per_item:
             total = np.zeros((k, k))
             for part in parts:
-                features = (self.form.directions.T @ self.design.features[part]) * self.weight[part, None, None]
+                features = (self.form.directions.T @ self.design.features[part]) * self.weight[
+                    part, None, None
+                ]
                 total += np.tensordot(features, self.sensitivities(part) @ features, ([0, 1], [0, 1]))
             return total
 
