@@ -1,13 +1,19 @@
-"""Time `transform` against the same dual written with ordinary Pyomo rules.
+"""Time `transform` and the solves of edited training models, as ratios within one run.
 
-python benchmarks/transform_speed.py
+    python benchmarks/transform_speed.py [folder with the data files]
+
+Without the folder, the cases on real prices are left out.
 """
 
+import argparse
 import gc
+import logging
 import time
+from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
+import tasks
 
 import pyomo_ddr as ddr
 from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
@@ -82,6 +88,70 @@ def measure(grid=5, n_samples=1000, repeats=5):
     )
 
 
-if __name__ == "__main__":
+def timed_solve(training, **arguments):
+    """Return the CPU seconds, the wall-clock seconds and the results of one solve."""
+    gc.collect()
+    cpu, wall = time.process_time(), time.perf_counter()
+    results = pyo.SolverFactory("ddr").solve(training, **arguments)
+    return time.process_time() - cpu, time.perf_counter() - wall, results
+
+
+def limit_weights(training):
+    """Prices rise with yesterday's mean and with the load, and the first weight is at most 2 on average."""
+    for hour in training.outputs:
+        for feature in (0, 3):
+            training.weight[hour, feature].setlb(0)
+    mean = sum(training.weight[:, 0]) / len(training.outputs)
+    training.cap = pyo.Constraint(expr=mean <= 2)
+
+
+def print_limits_on_weights(folder, lam):
+    task, seconds, values = tasks.battery(folder), [], []
+    training = ddr.transform(task.problem, task.X, task.Z, lam=lam, mu=-1, anchor=True)
+    for edit in (lambda _: None, limit_weights, lambda model: model.weight.setlb(0)):
+        edit(training)
+        cpu, _, results = timed_solve(training)
+        pyo.assert_optimal_termination(results)
+        seconds.append(cpu)
+        values.append(pyo.value(training.objective))
+    assert values[0] < values[1] < values[2], "the limits must bind"
+    print(
+        f"anchored battery, lam = {lam}: unedited {seconds[0]:.2f} s; in unedited solves, two signs for each "
+        f"hour and one row {seconds[1] / seconds[0]:.1f}, all signs and the row {seconds[2] / seconds[0]:.1f}"
+    )
+
+
+def print_time_limit(title, training, limit):
+    """Solve with a bound on the weights, and then with an edit that needs the model as written."""
+    for route in ("a bound", "a changed loss"):
+        if route == "a bound":
+            training.weight.setlb(0)
+        else:
+            training.loss.expr *= 2
+        cpu, wall, results = timed_solve(training, timelimit=limit)
+        ending = results.solver.termination_condition
+        print(f"{title} with {route}, timelimit={limit}: {wall:.2f} s, {cpu:.2f} s of CPU, {ending}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path, nargs="?")
+    folder = parser.parse_args().folder
+    logging.getLogger("pyomo").setLevel(logging.ERROR)
+    path = shortest_path_model(5)
+    X, Z, _ = make_shortest_path(1500, grid=5, random_state=0)
+    timed_solve(ddr.transform(path, X[:50], Z[:50], predicted=path.cost, lam=30))  # loads the compiled code
+
     ours, rules = measure()
     print(f"transform {ours:.3f} s, ordinary rules {rules:.3f} s: {rules / ours:.1f} times faster")
+    print_time_limit("5x5 grid, N = 1,500,", write_with_transform(path, X, Z), 1)
+    if folder:
+        for lam in (10, 1000):
+            print_limits_on_weights(folder, lam)
+        task = tasks.knapsack(folder).first(100)
+        training = ddr.transform(task.problem, task.X, task.Z, lam=10, mu=-1, anchor=True)
+        print_time_limit("knapsack, N = 100,", training, 2)
+
+
+if __name__ == "__main__":
+    main()

@@ -94,6 +94,9 @@ class TrainingData:
     def output_indices(self) -> list[tuple[Any, ...]]:
         """Return each output's index: the Param's own if there is one indexed Param, else its full name."""
         outputs = self.problem.programme.outputs
-        if len({label.component for label in outputs}) == 1 and outputs[0].index:
-            return [label.index for label in outputs]
+        indices = [label.index for label in outputs]
+        # Two slices of one Var can have the same indices.
+        is_distinct = len(set(indices)) == len(indices)
+        if len({label.component for label in outputs}) == 1 and indices[0] and is_distinct:
+            return indices
         return [(label.name,) for label in outputs]

@@ -58,8 +58,9 @@ def transform(
         With a `forecast` it may be None, and the correction is then one shift for each output.
     Z : array or frame of shape (N, d)
         The observed values of the predicted Params.
-    predicted : Param or list of Param
-        The mutable Params to predict. Left out for a `Problem`.
+    predicted : Param or Var, or a list of them
+        The mutable Params to predict, or the Vars whose coefficients in the objective are predicted. Left
+        out for a `Problem`.
     forecast : array or frame of shape (N, d), or a list or dict of them, optional
         A forecast of `Z` to correct; several are averaged. The predictions are then the forecast plus a
         linear correction, and the loss measures the correction, so ``lam=0`` leaves the forecast as it is.
@@ -94,7 +95,8 @@ def transform(
         Value integer decisions exactly, or train on the LP relaxation. Where exactness needs cuts,
         `transform` trains once to find those that the optimum needs.
     known : dict, optional
-        A row of values for each sample, by the name of the Param. With `at`, a row for each row of `at`.
+        A row of values for each sample, by the name of the Param or the fixed Var. With `at`, a row for each
+        row of `at`.
     sample_weight : array of shape (N,), optional
         A weight of 2 equals a repeated sample.
     space : {"auto", "weights", "decisions"}, default "auto"
@@ -194,6 +196,6 @@ def multipliers(model: Any, constraint: Any) -> Any:
         if label.name == name:
             return dict(enumerate(record.dual.rows[position]))
     raise InputError(
-        f"{name or constraint!r} is not an active constraint of the decision model. Its constraints are: "
-        f"{', '.join(record.dual.components) or 'none'}."
+        f"{name or constraint!r} is not an active constraint of the decision model, or it only defines a "
+        f"cost. These have multipliers: {', '.join(record.dual.components) or 'none'}."
     )

@@ -43,7 +43,7 @@ _FITTED_VALUATION_ERROR = 1e-6
 def _config(name: str, **own: str) -> ConfigDict:
     shared = {
         "problem": "The decision model: a block, with `predicted`, or a Problem.",
-        "predicted": "The decision model's mutable Params that are predicted.",
+        "predicted": "The mutable Params that are predicted, or the Vars whose coefficients are.",
         "predictions": "The Expression or Var of predictions, indexed by sample and then by output.",
         "Z": "The observed outcomes, with a row for each sample.",
         "mu": "The share of the observed outcome in the blend.",

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from functools import partial
+from types import FunctionType, MethodType
 from typing import Any
 
 import pyomo.environ as pyo
@@ -80,32 +82,41 @@ def refuse_others(options: Mapping[str, Any], allowed: Collection[str]) -> None:
 
 
 def as_problem(block: Any, predicted: Any, known: Any) -> Problem:
-    """Return `block` if it is a Problem; else compile it, with the Params that `known` names as known."""
+    """Return `block` if it is a Problem; else compile it, with the components that `known` names as known."""
     if isinstance(block, Problem):
         if predicted is not None:
             raise InputError("A Problem already knows what is predicted. Leave predicted= out.")
         return block
+    if isinstance(block, FunctionType | MethodType | partial):
+        raise InputError("This is a function. Pass Problem.from_builder(function, predicted=...) instead.")
     if predicted is None:
         raise InputError("Say which Params to predict, as in predicted=model.price, or pass a Problem.")
     if known is None or not isinstance(block, BlockData):
         return Problem(block, predicted)
     if not hasattr(known, "keys") or hasattr(known, "ctype"):
-        raise InputError('known= holds values by the name of their Param, as in known={"demand": array}.')
-    return Problem(block, predicted, [_known_param(block, key) for key in known])
+        raise InputError(
+            'known= holds values by the name of their Param or fixed Var, as in known={"demand": array}.'
+        )
+    return Problem(block, predicted, [_known_component(block, key) for key in known])
 
 
-def _known_param(block: BlockData, key: Any) -> Any:
+def _known_component(block: BlockData, key: Any) -> Any:
+    """Find a Param or a Var, or one of its members, by its full name or else by its local one."""
     if not isinstance(key, str):
         return key
-    params = list(block.model().component_objects(pyo.Param, descend_into=True))
-    found = [p for p in params if p.name == key] or [
-        p for p in params if key in (p.local_name, p.name.strip("'"))
-    ]
-    if len(found) != 1:
-        raise InputError(
-            f"known= has the key {key!r}, which names {len(found)} Params. Use a Param's full name."
-        )
-    return found[0]
+    model = block.model()
+    for kind in (pyo.Param, pyo.Var):
+        components = list(model.component_objects(kind, descend_into=True))
+        found = [each for each in components if each.name == key] or [
+            each for each in components if key in (each.local_name, each.name.strip("'"))
+        ]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(
+                f"known= has the key {key!r}, which names {len(found)} {kind.__name__}s. Use a full name."
+            )
+    return key  # The name of a member, which Problem looks up or refuses.
 
 
 def check_emitted_size(task: TrainingData) -> None:
