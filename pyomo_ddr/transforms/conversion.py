@@ -63,7 +63,7 @@ def convert(solved: Any, form: str, *, space: str = "auto") -> pyo.ConcreteModel
     warn_about(solution)
     target = chosen(matching_level(solution, chosen), source.mu, space=space)
     if rewritten:
-        return emit(record.task, record.task.trainer(), target)
+        return emit(record.task, record.trainer(), target)
     return _swap_form(solved, replace(target, space="weights"), solution.least_loss)
 
 
@@ -102,7 +102,7 @@ def _swap_form(solved: Any, form: Form, least_loss: float | None) -> pyo.Concret
         record.emitted.pop(name_in(model, part))
         part.parent_block().del_component(part)
     record.form, record.form_parts, record.row, record.solved = form, [], None, None
-    form.write_in_weights(record, record.task.trainer(), least_loss)
+    form.write_in_weights(record, record.trainer(), least_loss)
     record.accept(*record.form_parts)
     for variable in variables_of(model):
         if not variable.fixed:

@@ -48,7 +48,7 @@ class TrainingData:
         names = ("X", "Z", "weight", "at", "forecast", "batch")
         return replace(self, **{name: deepcopy(getattr(self, name)) for name in names})
 
-    def trainer(self, weight_limits: WeightLimits | None = None) -> Trainer:
+    def trainer(self, weight_limits: WeightLimits | None = None, anchors: Array | None = None) -> Trainer:
         """Return a new trainer for this task."""
         return Trainer(
             self.batch,
@@ -61,6 +61,7 @@ class TrainingData:
             at=self.at,
             forecast=self.forecast,
             weight_limits=weight_limits,
+            anchors=anchors,
         )
 
     @property

@@ -45,6 +45,7 @@ def transform(
     known: Any = None,
     sample_weight: Any = None,
     space: str = "auto",
+    time_limit: float | None = None,
     **loss_options: Any,
 ) -> pyo.ConcreteModel:
     """Write the problem of training a linear predictor for a decision model, as a new Pyomo model.
@@ -102,6 +103,8 @@ def transform(
     space : {"auto", "weights", "decisions"}, default "auto"
         For the forms with ``rho`` or ``tau``: which are the model's variables. ``"auto"`` takes the
         decisions where the robust counterpart is exact, which needs the squared loss without lasso.
+    time_limit : float, optional
+        The seconds that the training for cuts may take. The solver, or `add_cuts`, finds the rest later.
     **loss_options
         The options of a loss that was added to the package.
 
@@ -142,11 +145,14 @@ def transform(
     options = {**chosen.defaults, **given, "space": chosen.check_space(space)}
     options.update(l1=l1, l2=l2, fit_intercept=fit_intercept)
     options.update(integers=integers, known=known, sample_weight=sample_weight)
+    time_limit = check_option("time_limit", time_limit)
     task, trainer = prepare(block, X, Z, predicted, options)
-    return emit(task, trainer, chosen.from_options(options, trainer))
+    return emit(task, trainer, chosen.from_options(options, trainer), time_limit)
 
 
-def emit(task: TrainingData, trainer: Trainer, form: Form) -> pyo.ConcreteModel:
+def emit(
+    task: TrainingData, trainer: Trainer, form: Form, time_limit: float | None = None
+) -> pyo.ConcreteModel:
     """Write the model of checked data and a form, whose space may still be "auto"."""
     form = form.settled(task, trainer)
     with PauseGC():
@@ -154,7 +160,8 @@ def emit(task: TrainingData, trainer: Trainer, form: Form) -> pyo.ConcreteModel:
         record = start_record(model, task, form)
         form.write(record, trainer)
         if isinstance(record.dual, IntegerCuts):
-            record.dual.add_listed(form.fit(trainer).cuts or [])
+            record.dual.add_listed(form.fit(trainer, time_limit=time_limit).cuts or [])
+            record.dual.add_first_cuts(trainer.oracle)
         record.emitted = snapshot(model)
     return model
 

@@ -15,6 +15,8 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.training.trainer import Trainer
+from pyomo_ddr.training.weight_limits import WeightLimits
 from pyomo_ddr.transforms.data import TrainingData
 from pyomo_ddr.transforms.edits import Snapshot, changes, name_in, state
 from pyomo_ddr.transforms.scratch import active_objective
@@ -60,7 +62,8 @@ class Record:
     """The task, the form, and the components that stand for their parts.
 
     `form_parts` are those that `convert` replaces. `written` holds the Constraints that value the
-    predictions, and `emitted` the state of the model before any edit.
+    predictions, and `emitted` the state of the model before any edit. `anchors` are the decisions in
+    ``ddr.anchor``: where a solver may stop short or break ties its own way, it need not find them twice.
     """
 
     task: TrainingData
@@ -79,11 +82,19 @@ class Record:
     written: list[Any] = field(default_factory=list)
     emitted: Snapshot = field(default_factory=dict)
     solved: Solved | None = None
+    anchors: Array | None = None
 
     @property
     def model(self) -> BlockData:
         """The model that holds the block."""
         return self.block.parent_block()
+
+    def trainer(self, weight_limits: WeightLimits | None = None) -> Trainer:
+        """Return a new trainer, which knows the decisions that the model was written with."""
+        trainer = self.task.trainer(weight_limits, self.anchors)
+        if isinstance(self.dual, IntegerCuts) and trainer.oracle.integer:
+            trainer.pool.add(*self.dual.points())
+        return trainer
 
     def add(self, name: str, component: Any, *, top: bool = False) -> Any:
         """Add one of the form's components to the block, or with `top` to the model if the name is free."""

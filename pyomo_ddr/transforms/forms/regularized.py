@@ -55,6 +55,7 @@ class Regularized(Form):
         lam, sense = record.add_level(), record.task.batch.sense
         penalty = -record.valuation
         if self.anchor:
+            record.anchors = trainer.true_decisions
             anchor = record.add("anchor", pyo.Expression(expr=self._hindsight_value(record, trainer)))
             penalty = anchor - record.valuation
         body = record.loss + lam * penalty if sense > 0 else record.loss - lam * penalty

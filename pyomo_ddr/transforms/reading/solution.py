@@ -49,7 +49,7 @@ class Solution:
 def read_solution(model: Any) -> Solution:
     """Check that `model` holds a solution of itself, and read it."""
     record = record_of(model)
-    form, edits, trainer = record.current_form(), record.edits(), record.task.trainer()
+    form, edits, trainer = record.current_form(), record.edits(), record.trainer()
     with keeping_values(variables_of(model)):
         own = _own_solve(model, record)
         solved = own or audit(record, form, edits, trainer)

@@ -68,6 +68,8 @@ def _cut_until_exact(record: Record, form: Form, cuts: IntegerCuts, oracle: Orac
         elif added:
             last_round = solved, separation.unproved
             continue
+        elif separation.stopped_short:
+            solved.status, solved.message = "time limit", "Some samples used up the problem's time_limit."
         return _with_gap(record, form, solved, separation.unproved, run)
 
 

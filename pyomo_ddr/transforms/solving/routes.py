@@ -52,7 +52,7 @@ def _try_arrays(record: Record, form: Form, edits: set[str], run: Run) -> Solved
     if edits:
         run.log(f"taking the edits to {', '.join(sorted(edits))} as limits on the weights")
     try:
-        return solve_from_arrays(record, form, record.task.trainer(limits), run)
+        return solve_from_arrays(record, form, record.trainer(limits), run)
     except DDRError as error:
         run.log(f"solving the model as written, because the fast path failed: {error}")
         return None

@@ -26,18 +26,23 @@ class Separation(NamedTuple):
     """How far each ``optimum[n]`` overstates the truth, and the decisions or rays `Y` that show it.
 
     `excess` is relative to the typical size of the objective's terms. `unproved` is the mean amount, in the
-    user's units, by which inexact MILP solves may have missed the truth.
+    user's units, by which inexact MILP solves may have missed the truth. `stopped_short` says that the
+    problem's time limit for one solve, and not its ``mip_gap``, left some of that.
     """
 
     excess: Array
     Y: Array
     is_ray: Array
     unproved: float
+    stopped_short: bool
 
 
 @dataclass
 class IntegerCuts:
-    """The cuts of all samples. `seen` holds each sample's decisions and rays, so that none comes twice."""
+    """The cuts of all samples.
+
+    `seen` holds each sample's decisions and rays, under a key that is the same for those that nearly are.
+    """
 
     block: BlockData
     task: TrainingData
@@ -45,7 +50,15 @@ class IntegerCuts:
     mu: float
     share: Array
     optimum: Column
-    seen: list[set[tuple[bool, bytes]]] = field(default_factory=list)
+    seen: list[dict[tuple[bool, bytes], Array]] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Version 0.1 kept only the keys.
+        seen = [
+            marks if isinstance(marks, dict) else {mark: np.frombuffer(mark[1]) for mark in sorted(marks)}
+            for marks in state["seen"]
+        ]
+        vars(self).update(state, seen=seen)
 
     def add(self, samples: Array, Y: Array, is_ray: Array) -> int:
         """Add the cut of decision or ray ``Y[i]`` to sample ``samples[i]``; return how many were new."""
@@ -66,7 +79,7 @@ class IntegerCuts:
             family, limit = (self.block.ray, 0.0) if is_ray[i] else (self.block.cut, self.optimum[n])
             relation = relations([limit], batch.sense, [total(terms, constant[i])])
             put_rows(family, [(n, len(self.seen[n]))], relation)
-            self.seen[n].add(mark)
+            self.seen[n][mark] = Y[i].copy()
             added += 1
         return added
 
@@ -78,6 +91,21 @@ class IntegerCuts:
         parts = [part for pair in listed for part in pair]
         is_ray = np.repeat([False, True] * len(listed), [len(part) for part in parts])
         self.add(samples, np.concatenate([part for part in parts if len(part)]), is_ray)
+
+    def add_first_cuts(self, oracle: Oracle) -> None:
+        """Give each sample without a cut that of any feasible decision, or nothing limits its ``optimum``."""
+        batch = self.task.batch
+        bare = np.array([n for n in np.flatnonzero(self.share > 0) if not self._points_of(n)], dtype=int)
+        if len(bare):
+            asked = bare[:1] if batch.shared_region else bare
+            Y = oracle.minimise(np.zeros((len(asked), len(batch.variables))), asked).y
+            self.add(bare, np.broadcast_to(Y, (len(bare), Y.shape[1])), np.zeros(len(bare), dtype=bool))
+
+    def points(self) -> tuple[Array, Array]:
+        """Return the decisions behind all cuts, and the sample of each."""
+        by_sample = [self._points_of(n) for n in range(len(self.seen))]
+        Y = np.reshape([y for points in by_sample for y in points], (-1, len(self.task.batch.variables)))
+        return Y, np.repeat(np.arange(len(by_sample)), list(map(len, by_sample)))
 
     def add_violated(self, separation: Separation, tol: float) -> int:
         """Add the cuts that the model's values break by more than `tol`, relative; return their number."""
@@ -91,9 +119,14 @@ class IntegerCuts:
         answer = oracle.minimise_leniently(cost, np.arange(batch.size), start=self._best_listed(cost))
         excess = batch.sense * (read([self.optimum])[:, 0] - batch.objective(answer.y, blend))
         excess[answer.unbounded] = -row_dot(cost, answer.y)[answer.unbounded]
-        scale = np.abs(cost * answer.y).sum(axis=1).mean() + np.abs(cost).mean()
+        terms = np.abs(cost * answer.y).sum(axis=1)
+        scale = terms.mean() + np.abs(cost).mean()
         unproved = float(self.share[counts] @ answer.gap[counts])
-        return Separation(counts * excess / (scale or 1.0), answer.y, answer.unbounded, unproved)
+        is_open = counts & (answer.gap > batch.settings.mip_gap * (terms + np.abs(batch.k)))
+        stopped_short = batch.settings.time_limit is not None and bool(is_open.any())
+        return Separation(
+            counts * excess / (scale or 1.0), answer.y, answer.unbounded, unproved, stopped_short
+        )
 
     def fill(self, blend: Array) -> None:
         """Set each ``optimum[n]`` to the best value that its cuts allow at `blend`, or to 0 without any."""
@@ -104,12 +137,14 @@ class IntegerCuts:
     def _best_listed(self, cost: Array) -> Array:
         """Return each sample's cheapest listed decision, or NaN if it has none."""
         best = np.full(cost.shape, np.nan)
-        for n, marks in enumerate(self.seen):
-            # Sorted, so that ties break in the same way in every run.
-            points = [np.frombuffer(data) for is_ray, data in sorted(marks) if not is_ray]
+        for n in range(len(cost)):
+            points = self._points_of(n)
             if points:
                 best[n] = points[np.argmin(np.array(points) @ cost[n])]
         return best
+
+    def _points_of(self, sample: int) -> list[Array]:
+        return [y for (is_ray, _), y in self.seen[sample].items() if not is_ray]
 
 
 def write_cuts(
@@ -120,5 +155,5 @@ def write_cuts(
     block.cut = pyo.Constraint(pyo.Any)
     block.ray = pyo.Constraint(pyo.Any)
     optimum = list(block.optimum.values())
-    cuts = IntegerCuts(block, task, predictions, mu, share, optimum, [set() for _ in optimum])
+    cuts = IntegerCuts(block, task, predictions, mu, share, optimum, [{} for _ in optimum])
     return cuts, dot(share, optimum)
