@@ -15,6 +15,7 @@ from pyomo_ddr.policies.predictors import feature_labels
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.programme.labels import listing
 from pyomo_ddr.scoring.regret import differ
+from pyomo_ddr.training.losses.registry import LOSSES
 from pyomo_ddr.validation.options import check_count
 from pyomo_ddr.validation.samples import read_features, read_known
 
@@ -59,10 +60,11 @@ def regret_path(search: Any, *, ax: Axes | None = None) -> Axes:
     regret, error = (
         np.where(np.isfinite(results[key]), results[key], np.nan) for key in ("regret", "gain_error")
     )
+    baseline = "least squares" if LOSSES[search.loss].is_squared else f"{search.loss} loss"
     families: dict[str, list[int]] = {}
     for row, settings in enumerate(results["params"]):
         name = f"{'anchored' if settings['anchor'] else 'plain DDR'}, mu = {settings['mu']:g}"
-        name = name if lam[row] else "least squares" if search.loss == "squared" else f"{search.loss} loss"
+        name = name if lam[row] else baseline
         families.setdefault(name + (f", l2 = {l2[row]:.3g}" if l2.any() else ""), []).append(row)
     handles: list[Any] = []
     for number, (name, rows) in enumerate(families.items()):

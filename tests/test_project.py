@@ -13,6 +13,7 @@ import pyomo_ddr as ddr
 ROOT = Path(__file__).resolve().parent.parent
 SOURCES = sorted((ROOT / "pyomo_ddr").rglob("*.py"))
 LAYERS = (
+    ("call_stack",),
     ("errors", "progress", "moved"),
     ("programme",),
     ("extraction",),

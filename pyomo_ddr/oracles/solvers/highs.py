@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from typing import Any
 import highspy
 import numpy as np
 
+from pyomo_ddr.call_stack import calling_modules
 from pyomo_ddr.errors import SolveError
 from pyomo_ddr.oracles.interrupt import CtrlC
 from pyomo_ddr.oracles.region import Region
@@ -166,14 +166,8 @@ def borrowed_scheduler(threads: int = 1) -> Iterator[None]:
 
 
 def _called_by_highs() -> bool:
-    """Tell whether this is inside a callback of the user's own HiGHS run, which a reset would crash.
-
-    HiGHS offers no way to ask, so only the call stack can tell.
-    """
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__") != highspy.Highs.__module__:
-        frame = frame.f_back
-    return frame is not None
+    """Tell whether this is inside a callback of the user's own HiGHS run, which a reset would crash."""
+    return highspy.Highs.__module__ in calling_modules()
 
 
 def stop_on(ctrl_c: CtrlC) -> Callable[[Any], None]:
