@@ -57,13 +57,23 @@ class Published(NamedTuple):
 
 def read_hourly(path, columns):
     """Return the dates, and for each column an array of shape (days, 24) with its short gaps filled."""
-    days, hourly = read_days(path, columns, periods=24)
-    _check_length(days)
-    for end in (0, -1):
-        if np.isnan(hourly[end, end]).all():
-            warnings.warn(f"{days.pop(end)} is cut short, and is left out", stacklevel=2)
-            hourly = np.delete(hourly, end, axis=0)
-    return days, [_filled(hourly[..., j], name, days) for j, name in enumerate(columns)]
+    table = read_days(path, columns, periods=24)
+    _check_length(len(table) // 24)
+    for end in table.index[[0, -1]]:
+        if table.loc[end].isna().all():
+            warnings.warn(f"{end.date()} is cut short, and is left out", stacklevel=2)
+            table = table[table.index.date != end.date()]
+    for name, values in table.items():
+        # Filling a long gap would be inventing data.
+        gaps = values.isna().groupby(values.notna().cumsum()).cumsum()
+        if gaps.max() > LONGEST_FILLED_GAP:
+            start = gaps.idxmax() - pd.Timedelta(hours=gaps.max() - 1)
+            limit = f"at most {LONGEST_FILLED_GAP} are filled"
+            raise DataError(f"{name} is missing for {gaps.max()} hours from {start}; {limit}")
+    if blanks := [f"{count} in {name}" for name, count in table.isna().sum().items() if count]:
+        warnings.warn(f"blanks filled by linear interpolation: {', '.join(blanks)}", stacklevel=2)
+    table = table.interpolate(limit_direction="both")
+    return list(table.index.date[::24]), [table[name].to_numpy(copy=True).reshape(-1, 24) for name in columns]
 
 
 def read_published(path):
@@ -96,12 +106,13 @@ def read_battery(path):
 
 def read_half_hours(path):
     """Seven features and a price for each half-hour of each complete day. The first 70% are for training."""
-    days, values = read_days(path, [*ICON_FEATURES, "SMPEP2"], periods=48)
+    table = read_days(path, [*ICON_FEATURES, "SMPEP2"], periods=48)
+    values = table.to_numpy().reshape(-1, 48, table.shape[1])
     complete = ~np.isnan(values).any(axis=(1, 2))
     if not complete.all():
         warnings.warn(f"days left out for blank cells or missing rows: {np.sum(~complete)}", stacklevel=2)
-    days = [day for day, kept in zip(days, complete, strict=True) if kept]
-    _check_length(days)
+    days = list(table.index.date[::48][complete])
+    _check_length(len(days))
     return _split(values[complete, :, :-1], values[complete, :, -1], days, ICON_FEATURES, share=0.7)
 
 
@@ -117,22 +128,8 @@ def from_command_line(read, description, source):
 
 
 def _check_length(days):
-    if len(days) < FEWEST_DAYS:
-        raise DataError(f"it has {len(days)} usable days, and at least {FEWEST_DAYS} are needed")
-
-
-def _filled(values, name, days):
-    """Fill short gaps by linear interpolation; a long one would be invented data."""
-    hours = np.arange(values.size)
-    present = hours[~np.isnan(values.ravel())]
-    edges = np.concatenate([[-1], present, [values.size]])
-    gaps = np.diff(edges) - 1
-    if gaps.max() > LONGEST_FILLED_GAP:
-        day = days[(edges[gaps.argmax()] + 1) // 24]
-        raise DataError(
-            f"{name} is missing for {gaps.max()} hours from {day}; at most {LONGEST_FILLED_GAP} are filled"
-        )
-    return np.interp(hours, present, values.ravel()[present]).reshape(values.shape)
+    if days < FEWEST_DAYS:
+        raise DataError(f"it has {days} usable days, and at least {FEWEST_DAYS} are needed")
 
 
 def _split(X, Z, days, names, share):

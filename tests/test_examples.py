@@ -76,6 +76,7 @@ SAME_TABLE = {
         "cp1252"
     ),
     "other header": hourly_text().replace(HEADER, "Date Time, DA Price ,LOAD_FORECAST,temp_dca"),
+    "comma in a name": hourly_text().replace("da_price", '"DA, price"'),
     "newest first": with_lines(lambda lines: [lines[0], *lines[:0:-1]]),
     "pasted twice": 2 * hourly_text(),
 }
@@ -83,21 +84,22 @@ SAME_TABLE = {
 
 @pytest.mark.parametrize("name", SAME_TABLE)
 def test_a_table_reads_the_same_however_it_was_saved(saved, name):
-    days, values = read_days(saved(SAME_TABLE[name]), price_data.PJM_COLUMNS, 24)
-    assert days == [START.date() + timedelta(day) for day in range(12)]
-    assert_allclose(values.reshape(-1, 3), hourly_values(), rtol=0, atol=1e-9)
+    table = read_days(saved(SAME_TABLE[name]), price_data.PJM_COLUMNS, 24)
+    assert list(table.index) == [START + timedelta(hours=hour) for hour in range(12 * 24)]
+    assert_allclose(table, hourly_values(), rtol=0, atol=1e-9)
 
 
 def test_day_and_month_are_told_apart_by_consecutive_days(saved):
     for stamp in ("%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M"):
-        assert read_days(saved(hourly_text(stamp, days=3)), ["da_price"], 24)[0][0] == START.date()
+        assert read_days(saved(hourly_text(stamp, days=3)), ["da_price"], 24).index[0] == START
         with pytest.raises(DataError, match="the day or the month first"):
             read_days(saved(hourly_text(stamp, days=1)), ["da_price"], 24)
 
 
 def test_a_day_of_23_hours_is_filled(saved):
     prices = hourly_values()[:, 0].reshape(-1, 24)
-    task = price_data.read_battery(saved(without("2021-03-07 02")))
+    with pytest.warns(UserWarning, match="blanks filled.*: 1 in da_price, 1 in load_forecast, 1 in temp_dca"):
+        task = price_data.read_battery(saved(without("2021-03-07 02")))
     assert_allclose(task.Z_train[2, 1:4], np.linspace(prices[3, 1], prices[3, 3], 3))
 
 
@@ -133,11 +135,13 @@ REFUSED = {
     "line 290, da_price: '#DIV/0!'": hourly_text() + "2021-03-16 00:00,#DIV/0!,1,2",
     "line 290, da_price: '1,5'": hourly_text() + '2021-03-16 00:00,"1,5",1,2',
     "decimals or thousands": hourly_text(number='"{:,.0f}"'),
-    "line 290: 'Total'": hourly_text() + "Total,1,2,3",
+    "line 290, datetime: 'Total'": hourly_text() + "Total,1,2,3",
     "line 290.*past 23:59": hourly_text() + "2021-03-15 24:00,1,2,3",
     "line 290.*24 periods": hourly_text() + "2021-03-15 23:30,1,2,3",
     r"lines \[14, 290\]": hourly_text() + "2021-03-04 12:00,1,2,3",
     "missing for 24 hours from 2021-03-08": without("2021-03-08"),
+    "line 290 has 2 cells": hourly_text() + "2021-03-16 00:00,1",
+    "closing quote": hourly_text() + '2021-03-16 00:00,"1,2,3',
     "3 usable days": hourly_text(days=3),
 }
 
@@ -210,6 +214,7 @@ def test_portfolio_keeps_its_risk_limit(capsys):
     assert 0 < float(re.search(r"CVaR (\S+)%", capsys.readouterr().out)[1]) <= portfolio.CVAR_LIMIT
 
 
+@pytest.mark.filterwarnings("ignore:blanks filled")
 def test_battery_on_real_prices(data_directory):
     task, m = price_data.read_battery(data_directory / "pjm_hourly.csv"), battery.battery_model()
     problem = ddr.Problem(m, predicted=m.price)
