@@ -49,7 +49,7 @@ class _Assembly:
                 self._add_row(row)
         self._add_objective()
         link = ModelLink(
-            len(self.auxiliary), self._definitions(), tuple(draft.data), self._data(), draft.witnesses
+            len(self.auxiliary), self._definitions(), tuple(draft.data), self._data(), draft.locations
         )
         patterns = {
             name: np.array(places, dtype=int).reshape(-1, 2).T for name, places in self.places.items()

@@ -6,15 +6,15 @@ from typing import Any
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.extraction.assembly import assemble
-from pyomo_ddr.extraction.blocks import read_block
 from pyomo_ddr.extraction.builder.drafting import draft_from_builder
 from pyomo_ddr.extraction.components import check_block
 from pyomo_ddr.extraction.draft import Draft
 from pyomo_ddr.extraction.polynomials import outputs_of
+from pyomo_ddr.extraction.reading.blocks import read_block
+from pyomo_ddr.extraction.reading.roles import check_used, read_roles
 from pyomo_ddr.extraction.reformulation.big_m import linearise_conditional_rows
 from pyomo_ddr.extraction.reformulation.coefficients import predict_coefficients
 from pyomo_ddr.extraction.reformulation.definitions import substitute_predicted_rows
-from pyomo_ddr.extraction.roles import check_used, read_roles
 from pyomo_ddr.programme.programme import Programme
 
 

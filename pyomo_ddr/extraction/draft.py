@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from pyomo_ddr.extraction.polynomials import Polynomial
 from pyomo_ddr.programme.labels import Label, Parameter
-from pyomo_ddr.programme.link import Witness
+from pyomo_ddr.programme.link import Location
 from pyomo_ddr.programme.tape import Number, Step, Symbol, apply
 
 #: The sign of a lower and of an upper bound, which is also that of its infinity.
@@ -120,7 +120,7 @@ class Draft:
     objective: Polynomial = field(default_factory=dict)
     data: dict[str, Datum] = field(default_factory=dict)
     definitions: list[Definition] = field(default_factory=list)
-    witnesses: tuple[Witness | None, ...] | None = None
+    locations: tuple[Location | None, ...] | None = None
 
     @property
     def outputs(self) -> list[Label]:

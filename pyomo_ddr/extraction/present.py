@@ -10,11 +10,11 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
 from pyomo_ddr.errors import InputError
-from pyomo_ddr.extraction.blocks import read_block
 from pyomo_ddr.extraction.builder.numbers import TERM, numbers_of
 from pyomo_ddr.extraction.components import present_value
 from pyomo_ddr.extraction.lookup import Lookup
-from pyomo_ddr.programme.link import Witness
+from pyomo_ddr.extraction.reading.blocks import read_block
+from pyomo_ddr.programme.link import Location
 from pyomo_ddr.programme.programme import Programme
 
 
@@ -27,8 +27,8 @@ def present_known_values(programme: Programme, block: Any) -> list[float]:
     """Return the value of each known entry, parameter after parameter."""
     names = [label.name for parameter in programme.known for label in parameter.labels]
     used = {step[1] for step in programme.tape if step[0] == "known"}
-    if programme.link.witnesses is not None:
-        return _from_witnesses(block, names, programme.link.witnesses, used)
+    if programme.link.locations is not None:
+        return _from_locations(block, names, programme.link.locations, used)
     lookup = Lookup(block, programme.block, [names[at] for at in used])
     return [_value_of(lookup.get(name), name, block) if at in used else 0.0 for at, name in enumerate(names)]
 
@@ -49,27 +49,29 @@ def _value_of(member: Any, name: str, block: Any) -> float:
     return value
 
 
-def _from_witnesses(
-    block: Any, names: list[str], witnesses: Sequence[Witness | None], used: set[int]
+def _from_locations(
+    block: Any, names: list[str], locations: Sequence[Location | None], used: set[int]
 ) -> list[float]:
     """Work out a builder's arguments from the numbers that they led to."""
     draft = read_block(block).draft
-    numbers = numbers_of(draft, {each.place.owner: each.anchor for each in witnesses if each and each.anchor})
+    numbers = numbers_of(
+        draft, {each.place.owner: each.subject for each in locations if each and each.subject}
+    )
     rows = {row.label.name for row in draft.rows} | {""}
     values = []
-    for position, (name, witness) in enumerate(zip(names, witnesses, strict=True)):
+    for position, (name, location) in enumerate(zip(names, locations, strict=True)):
         if position not in used:
             values.append(0.0)
-        elif witness is None:
+        elif location is None:
             raise InputError(
                 f"The argument {name!r} cannot be read back from a model, where it appears only mixed with "
                 "others. Pass known= as a dict of the builder's arguments."
             )
-        elif witness.place in numbers or (witness.place.kind == TERM and witness.place.owner in rows):
-            values.append((numbers.get(witness.place, 0.0) - witness.offset) / witness.slope)
+        elif location.place in numbers or (location.place.kind == TERM and location.place.owner in rows):
+            values.append((numbers.get(location.place, 0.0) - location.offset) / location.slope)
         else:
             raise InputError(
-                f"The argument {name!r} is read from {witness.place.owner!r}, which this model lacks or does "
-                "not fix. Pass a model from the same builder, or known= as a dict of its arguments."
+                f"The argument {name!r} is read from {location.place.owner!r}, which this model lacks or "
+                "does not fix. Pass a model from the same builder, or known= as a dict of its arguments."
             )
     return values

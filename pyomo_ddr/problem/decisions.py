@@ -6,14 +6,17 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_ddr.errors import InputError, MissingExtraError
+import numpy as np
+
+from pyomo_ddr.errors import InputError, MissingExtraError, warn
 from pyomo_ddr.extraction.components import check_block
 from pyomo_ddr.extraction.lookup import Lookup
 from pyomo_ddr.problem.loading import settle_defined_variables, write_variables
-from pyomo_ddr.problem.staleness import warn_if_stale
-from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.problem.staleness import FEASIBILITY_TOLERANCE, warn_if_stale
+from pyomo_ddr.programme.batch import Array, Batch
 from pyomo_ddr.programme.labels import listing
-from pyomo_ddr.programme.link import NO_LINK, ModelLink
+from pyomo_ddr.programme.link import NO_LINK, Definitions, ModelLink
+from pyomo_ddr.programme.programme import Programme
 from pyomo_ddr.programme.tape import Step, run
 
 
@@ -97,3 +100,29 @@ class Decisions:
             settle_defined_variables(lookup, link.definitions)
         steps = [] if self._known is None else run(self._tape, self._known[[sample % len(self._known)]])
         warn_if_stale(lookup, variables, link, link.data_values.evaluate(steps, 1)[0])
+
+
+def decisions_from(programme: Programme, batch: Batch, Y: Array, Z: Array, rows: Any) -> Decisions:
+    """Turn the programme's columns into the user's variables: drop the auxiliary, and add the defined."""
+    link, value = programme.link, batch.objective(Y, Z)
+    Y = Y[:, : Y.shape[1] - link.auxiliary]
+    if link.definitions is not None:
+        steps = [] if batch.known is None else run(programme.tape, batch.known)
+        Y = link.definitions.extend(Y, Z, steps)
+        _warn_of_dropped_bounds(link.definitions, Y, steps)
+    return Decisions(Y, value, programme.decided, programme.block, rows, link, programme.tape, batch.known)
+
+
+def _warn_of_dropped_bounds(definitions: Definitions, Y: Array, steps: list[Array]) -> None:
+    values = Y[:, -len(definitions.variables) :]
+    lower, upper = (bounds.evaluate(steps, len(Y)) for bounds in (definitions.lower, definitions.upper))
+    excess = np.maximum(lower - values, values - upper)
+    outside = excess > FEASIBILITY_TOLERANCE * np.maximum(1.0, abs(values))
+    if outside.any():
+        names = (definitions.variables[at].name for at in np.flatnonzero(outside.any(axis=0)))
+        warn(
+            f"In {outside.any(axis=1).sum()} of {len(Y)} decisions, first in sample "
+            f"{outside.any(axis=1).argmax()}, {listing(names)} lies outside its bounds. They were dropped, "
+            "since a row defines it from predicted values. Remove the bounds from the model, or limit the "
+            "quantities instead of their cost."
+        )

@@ -6,19 +6,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from pyomo_ddr.errors import warn
 from pyomo_ddr.extraction.compiler import extract, extract_from_builder
 from pyomo_ddr.oracles.oracle import check_feasible, decide
-from pyomo_ddr.problem.decisions import Decisions
-from pyomo_ddr.problem.staleness import FEASIBILITY_TOLERANCE
+from pyomo_ddr.problem.decisions import Decisions, decisions_from
 from pyomo_ddr.programme.batch import Array, Batch
-from pyomo_ddr.programme.labels import listing
-from pyomo_ddr.programme.link import Definitions
 from pyomo_ddr.programme.programme import Programme
 from pyomo_ddr.programme.settings import SolverSettings
-from pyomo_ddr.programme.tape import run
 from pyomo_ddr.validation.options import check_option
 from pyomo_ddr.validation.samples import read_aligned
 from pyomo_ddr.validation.solver_settings import read_solver_settings
@@ -236,27 +229,4 @@ def with_settings(problem: Problem, settings: SolverSettings) -> Problem:
 def decisions_at(problem: Problem, batch: Batch, Z: Array, given: Any, n_jobs: int | None) -> Decisions:
     """Solve checked samples. The decisions take their row labels from the user's `given` table."""
     Y = decide(batch, Z, n_jobs=check_option("n_jobs", n_jobs))
-    rows = row_labels(given, len(Z))
-    programme, link, value = problem.programme, problem.programme.link, batch.objective(Y, Z)
-    Y = Y[:, : Y.shape[1] - link.auxiliary]
-    if link.definitions is not None:
-        steps = [] if batch.known is None else run(programme.tape, batch.known)
-        Y = link.definitions.extend(Y, Z, steps)
-        _warn_of_dropped_bounds(link.definitions, Y, steps)
-    return Decisions(Y, value, programme.decided, programme.block, rows, link, programme.tape, batch.known)
-
-
-def _warn_of_dropped_bounds(definitions: Definitions, Y: Array, steps: list[Array]) -> None:
-    values = Y[:, -len(definitions.variables) :]
-    lower, upper = (bounds.evaluate(steps, len(Y)) for bounds in (definitions.lower, definitions.upper))
-    outside = np.maximum(lower - values, values - upper) > FEASIBILITY_TOLERANCE * np.maximum(
-        1.0, abs(values)
-    )
-    if outside.any():
-        names = (definitions.variables[at].name for at in np.flatnonzero(outside.any(axis=0)))
-        warn(
-            f"In {outside.any(axis=1).sum()} of {len(Y)} decisions, first in sample "
-            f"{outside.any(axis=1).argmax()}, {listing(names)} lies outside its bounds. They were dropped, "
-            "since a row defines it from predicted values. Remove the bounds from the model, or limit the "
-            "quantities instead of their cost."
-        )
+    return decisions_from(problem.programme, batch, Y, Z, row_labels(given, len(Z)))

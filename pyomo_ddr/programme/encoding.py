@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.programme.labels import Label, Parameter
-from pyomo_ddr.programme.link import ABSENT, Definitions, ModelLink, Place, Witness
+from pyomo_ddr.programme.link import ABSENT, Definitions, Location, ModelLink, Place
 from pyomo_ddr.programme.programme import PARTS, Programme
 from pyomo_ddr.programme.saved_settings import decode_settings, encode_settings
 from pyomo_ddr.programme.tape import OPERATIONS, Entries, Step
@@ -171,7 +171,7 @@ def _encode_link(link: ModelLink) -> dict[str, Any]:
         "auxiliary": link.auxiliary,
         "definitions": link.definitions and _encode_definitions(link.definitions),
         "data": {"names": link.data, **_encode_entries(link.data_values)},
-        "witnesses": link.witnesses,
+        "locations": link.locations,
     }
 
 
@@ -183,13 +183,13 @@ def _decode_link(data: Any, programme: Programme) -> ModelLink:
         free = len(programme.variables) - auxiliary
         definitions = _decode_definitions(data["definitions"], free, len(programme.outputs), steps)
     names = tuple(typed(name, str) for name in typed(data["data"]["names"], list))
-    witnesses = None
-    if data["witnesses"] is not None:
-        witnesses = tuple(None if each is None else _decode_witness(*each) for each in data["witnesses"])
+    locations = None
+    if data["locations"] is not None:
+        locations = tuple(None if each is None else _decode_location(*each) for each in data["locations"])
         known = sum(len(parameter.labels) for parameter in programme.known)
-        require(len(witnesses) == known, "the witnesses and the known entries differ in number")
+        require(len(locations) == known, "the locations and the known entries differ in number")
     return ModelLink(
-        auxiliary, definitions, names, _decode_entries(data["data"], len(names), steps), witnesses
+        auxiliary, definitions, names, _decode_entries(data["data"], len(names), steps), locations
     )
 
 
@@ -221,8 +221,8 @@ def _decode_definitions(data: Any, free: int, outputs: int, steps: int) -> Defin
     )
 
 
-def _decode_witness(place: Any, anchor: Any, offset: Any, slope: Any) -> Witness:
+def _decode_location(place: Any, subject: Any, offset: Any, slope: Any) -> Location:
     require(
-        math.isfinite(typed(offset, float) + typed(slope, float)) and slope != 0, "a witness is not usable"
+        math.isfinite(typed(offset, float) + typed(slope, float)) and slope != 0, "a location is not usable"
     )
-    return Witness(Place(*(typed(part, str) for part in place)), typed(anchor, str), offset, slope)
+    return Location(Place(*(typed(part, str) for part in place)), typed(subject, str), offset, slope)

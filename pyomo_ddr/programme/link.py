@@ -56,15 +56,15 @@ class Place(NamedTuple):
     variable: str = ""
 
 
-class Witness(NamedTuple):
+class Location(NamedTuple):
     """A number in a builder's model that equals ``offset + slope * value`` for one known value.
 
     An equality can be written with either sign, so its numbers are read with a positive coefficient on the
-    variable `anchor`, if there is one.
+    variable `subject`, if there is one.
     """
 
     place: Place
-    anchor: str
+    subject: str
     offset: float
     slope: float
 
@@ -75,7 +75,7 @@ class ModelLink:
 
     The last `auxiliary` columns of the programme are not the user's. `data` names the Params and fixed
     variables that were read. The constants of `data_values` are their values at that time, NaN for none, and
-    its steps give those that follow the known values. `witnesses` has an item for each known entry of a
+    its steps give those that follow the known values. `locations` has an item for each known entry of a
     builder, and is None for a problem that was made from a model.
     """
 
@@ -83,7 +83,7 @@ class ModelLink:
     definitions: Definitions | None = None
     data: tuple[str, ...] = ()
     data_values: Entries = _NO_ENTRIES
-    witnesses: tuple[Witness | None, ...] | None = None
+    locations: tuple[Location | None, ...] | None = None
 
 
 NO_LINK = ModelLink()

@@ -102,10 +102,11 @@ class _SampleCache:
         self._varying = {
             name: part.positions for name, part in parts.items() if len(part.slots) and name != "violation"
         }
-        numbers = len(problem.outputs) + len(problem.variables) + sum(map(len, self._varying.values()))
+        columns = len(problem.programme.variables)
+        numbers = len(problem.outputs) + columns + sum(map(len, self._varying.values()))
         self.size: int = _CACHE_BYTES // (_ENTRY_BYTES + 8 * numbers) if size == "auto" else size
         self._slots: dict[bytes, int] = {}
-        self.anchors = np.full((1, len(problem.variables)), np.nan)
+        self.anchors = np.full((1, columns), np.nan)
 
     def slots(self, batch: Batch, Z: Array) -> Array:
         """Return each sample's slot."""

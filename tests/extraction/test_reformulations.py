@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from as_written import assert_agrees, costs, printed
+from as_written import assert_agrees, costs, optimum, printed
 from numpy.testing import assert_allclose
 from pyomo import gdp
 
@@ -166,6 +166,23 @@ def test_a_reformulated_model_trains_is_saved_and_is_pickled(style, tmp_path):
         assert_allclose(decisions.y, expected.y)
         decisions.load(fresh)
         assert pyo.value(fresh.cost) == pytest.approx(expected.value[0])
+
+
+@pytest.mark.parametrize("style", ["chain", "piecewise"])
+def test_the_torch_loss_of_a_reformulated_model_is_spo_plus(style):
+    torch = pytest.importorskip("torch")
+    from pyomo_ddr.torch import DDRLoss
+
+    m, Z, forecast = styled(style)(), costs(3, 2), costs(3, 4)[2:]
+    problem = ddr.Problem(m, m.price)
+    expected = []
+    for z, f in zip(Z, forecast, strict=True):
+        blended = styled(style)(2 * f - z)
+        best = optimum(blended)
+        problem.solve(z).load(blended)
+        expected.append(pyo.value(blended.cost) - best)
+    spo_plus = DDRLoss(problem, lam=1, mu=-1, anchor=True, loss=None)
+    assert spo_plus(torch.tensor(forecast), torch.tensor(Z)).item() == pytest.approx(np.mean(expected))
 
 
 def test_a_defined_cost_is_decided_at_the_forecast_and_loaded_at_the_models_own_prices():

@@ -123,7 +123,7 @@ def test_each_sample_is_compared_with_its_own_known_values():
 
 def test_a_known_fixed_var_trains_like_a_known_param():
     m, X, Z, stock = shop(), [0, 1, 2], [[1, 2], [3, 2], [4, 1]], [1, 7, 3]
-    training = ddr.transform(ddr.Problem(m, m.price, m.stock[0]), X, Z, known={"stock[0]": stock}, lam=1)
+    training = ddr.transform(m, X, Z, predicted=m.price, known={"stock[0]": stock}, lam=1)
     pyo.SolverFactory("ddr").solve(training)
     m.stock[0].unfix()
     m.opening = pyo.Param(mutable=True)
@@ -187,7 +187,7 @@ def with_defined_total():
         lambda link: link["definitions"]["terms"][1].__setitem__(0, 4),
         lambda link: link["definitions"]["rows"].clear(),
         lambda link: link["data"]["names"].pop(),
-        lambda link: link.update(witnesses=[None]),
+        lambda link: link.update(locations=[None]),
     ],
 )
 def test_a_damaged_link_to_the_model_is_refused(damage):

@@ -12,9 +12,9 @@ from typing import Any
 from pyomo.core.base.block import BlockData
 
 from pyomo_ddr.errors import InputError
-from pyomo_ddr.extraction.blocks import read_block
 from pyomo_ddr.extraction.builder.arguments import Argument
 from pyomo_ddr.extraction.builder.numbers import Build, summands_of
+from pyomo_ddr.extraction.reading.blocks import read_block
 from pyomo_ddr.programme.batch import Array
 
 _AS_FUNCTION = "lambda price: model.create_instance({None: {**data, 'price': price}})"

@@ -1,15 +1,9 @@
-"""Measures how a builder's numbers depend on its arguments, and checks the result.
+"""Measures how a builder's numbers depend on its arguments.
 
 Each number must be affine in the predicted entries and affine in the known ones. A predicted entry may
-multiply a known one, as a price does a demand.
-
-1. For each argument, find the slopes of all numbers, from a base near the example (`slopes`).
-2. Compare the fit with builds at the example and at fresh points far from it, as far as the builder accepts
-   them.
-3. Where they differ, find the fewest arguments that must move to show it. If those are one predicted and one
-   known, measure how the slopes of the first depend on the second, and compare again.
-4. If the builder only rounds one of them, start again with values that rounding leaves alone. Otherwise
-   refuse.
+multiply a known one, as a price does a demand. For each argument, `slopes` finds the slopes of all numbers,
+from a base near the example. The factors of products are slopes of those slopes, and are measured only once
+`checks` has shown that there are some.
 """
 
 from __future__ import annotations
@@ -20,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_ddr.errors import InputError, warn
+from pyomo_ddr.errors import InputError
 from pyomo_ddr.extraction.builder.arguments import Argument
 from pyomo_ddr.extraction.builder.builds import Builder, Rejected
 from pyomo_ddr.extraction.builder.numbers import Build, Layout, Mismatch, describe
-from pyomo_ddr.extraction.builder.ranges import check_points, find_box, find_decimals, too_narrow
+from pyomo_ddr.extraction.builder.ranges import find_box, find_decimals, too_narrow
 from pyomo_ddr.extraction.builder.slopes import AFFINE_TOLERANCE, NotAffine, Rows, find_slopes
 from pyomo_ddr.programme.batch import Array
 
@@ -32,8 +26,6 @@ from pyomo_ddr.programme.batch import Array
 _NOISE = 1e-13
 #: A move that the builder rejects is tried again at these multiples of its length.
 _RETRIES = (1 / 32, -1 / 32, 1 / 1024, -1 / 1024)
-#: Halvings of the way to a rejected point. Six find the end of the accepted range to within a tenth.
-_BISECTIONS = 6
 
 
 class Products(NamedTuple):
@@ -45,23 +37,8 @@ class Products(NamedTuple):
     factors: Array
 
 
-class _FoundRounding(Exception):
+class FoundRounding(Exception):
     """The builder rounds an argument, so the measurements so far are of no use."""
-
-
-def measure(builder: Builder) -> Dependence:
-    """Return the checked dependence of a builder's numbers on its arguments."""
-    example = builder.at_example()
-    while True:
-        try:
-            dependence = Dependence(builder, example)
-        except _FoundRounding:
-            continue
-        for name, decimals in builder.decimals.items():
-            warn(
-                f"The builder rounds {name!r} to {decimals} decimals. The problem uses the unrounded values."
-            )
-        return dependence
 
 
 class Dependence:
@@ -85,7 +62,6 @@ class Dependence:
             each.name: self._measure(each, self.box.base, self.at_base) for each in self.arguments
         }
         self.slopes = sp.hstack(list(self._slopes.values()), format="csr")
-        self._check_everywhere()
 
     def _check_finite(self) -> None:
         wrong = self.layout.required & ~np.isfinite(self.at_base)
@@ -125,11 +101,11 @@ class Dependence:
             raise too_narrow(argument.name, error) from error.__cause__
         except NotAffine as error:
             mismatch = Mismatch(describe(self.layout.places[error.position]), structural=False)
-            raise self._refusal([argument], mismatch) from None
+            raise self.refusal([argument], mismatch) from None
         except Mismatch as mismatch:
-            raise self._refusal([argument], mismatch) from None
+            raise self.refusal([argument], mismatch) from None
 
-    def _measure_products(self, predicted: Argument, known: Argument) -> None:
+    def measure_products(self, predicted: Argument, known: Argument) -> None:
         """Find how the slopes in a predicted argument depend on a known one."""
 
         def slopes_at(point: Array) -> sp.csr_matrix:
@@ -137,7 +113,7 @@ class Dependence:
 
         pattern = at_base = self._slopes[predicted.name]
         if self.box.moves[known.name].decimals is not None:  # its base may hold zeros, which hide slopes
-            pattern = abs(at_base) + abs(slopes_at(self._only([known], self.box.base + self.box.step)))
+            pattern = abs(at_base) + abs(slopes_at(self.only([known], self.box.base + self.box.step)))
         positions, entries = pattern[: len(self.layout.places)].nonzero()
         rows = Rows(4 * self.noise[positions], self.layout.required[positions], owners=positions)
 
@@ -152,69 +128,7 @@ class Dependence:
             found.data,
         )
 
-    def _check_everywhere(self) -> None:
-        box = self.box
-        self._check(box.base + box.step, box.at_far_end)
-        example = np.concatenate([each.values for each in self.arguments])
-        if np.array_equal(box.rounded(example), example):
-            self._check(example, self.example)
-        else:
-            self._check_accepted(self.arguments, example)
-        for point in check_points(self.arguments, box, self.random):
-            self._check_accepted(self.arguments, point)
-        known = [each for each in self.arguments if not each.is_predicted]
-        if known:
-            self._check_accepted(known, np.zeros(len(box.base)), at_zero=True)
-
-    def _check_accepted(self, moved: list[Argument], target: Array, *, at_zero: bool = False) -> None:
-        """Check with some arguments at `target`; if the builder rejects that, with each half of them."""
-        point = self._only(moved, self.box.rounded(target))
-        try:
-            build = self.builder.at(point)
-        except Rejected:
-            if len(moved) > 1:
-                self._check_accepted(moved[: len(moved) // 2], target, at_zero=at_zero)
-                self._check_accepted(moved[len(moved) // 2 :], target, at_zero=at_zero)
-            else:
-                self._check_towards(moved[0], target)
-        else:
-            self._check(point, build, at_zero=at_zero)
-
-    def _check_towards(self, argument: Argument, target: Array) -> None:
-        """Check ever closer to the end of the accepted range, if that lies before a change of sign."""
-        start, end = (self.box.base + self.box.step / 2)[argument.span], target[argument.span]
-        if (start * end <= 0).any():
-            return
-        accepted, rejected = 0.0, 1.0
-        for _ in range(_BISECTIONS):
-            share, point = (accepted + rejected) / 2, self.box.base.copy()
-            point[argument.span] = start * (end / start) ** share
-            point = self.box.rounded(point)
-            try:
-                build = self.builder.at(point)
-            except Rejected:
-                rejected = share
-            else:
-                accepted = share
-                self._check(point, build)
-
-    def _check(self, point: Array, build: Build, *, at_zero: bool = False) -> None:
-        while (mismatch := self._compare(point, build)) is not None:
-            culprits, mismatch = self._narrow_down(point, mismatch)
-            names = tuple(each.name for each in culprits)
-            if at_zero and mismatch.structural:
-                # Leaving out what a zero makes idle is usually harmless, and the user may never pass one.
-                warn(
-                    f"Where {_named(culprits)} is 0, the builder changes {mismatch.component}. The problem "
-                    "keeps the model that it builds for other values, so check that this one suits a 0."
-                )
-                return
-            is_product = [each.is_predicted for each in culprits] == [True, False]
-            if mismatch.structural or not is_product or names in self.products:
-                raise self._refusal(culprits, mismatch)
-            self._measure_products(*culprits)
-
-    def _compare(self, point: Array, build: Build) -> Mismatch | None:
+    def compare(self, point: Array, build: Build) -> Mismatch | None:
         """Return how a build differs from the fit, if it does."""
         try:
             actual = self.layout.vector(build)
@@ -237,22 +151,8 @@ class Dependence:
         self.fits &= ~wrong
         return None
 
-    def _narrow_down(self, point: Array, mismatch: Mismatch) -> tuple[list[Argument], Mismatch]:
-        """Return arguments that show a mismatch by moving to `point`, of which none can be left out."""
-        culprits = [each for each in self.arguments if (point != self.box.base)[each.span].any()]
-        for argument in list(culprits):
-            others = [each for each in culprits if each is not argument]
-            if others:
-                fewer = self._only(others, point)
-                try:
-                    found = self._compare(fewer, self.builder.at(fewer))
-                except Rejected:
-                    continue
-                if found is not None:
-                    culprits, mismatch = others, found
-        return culprits, mismatch
-
-    def _refusal(self, culprits: list[Argument], mismatch: Mismatch) -> Exception:
+    def refusal(self, culprits: list[Argument], mismatch: Mismatch) -> Exception:
+        """Return the error that explains a mismatch, which shows when the `culprits` move."""
         if not self._is_repeatable():
             return InputError(
                 f"The builder gives different models for the same values: see {mismatch.component}. Seed any "
@@ -260,7 +160,7 @@ class Dependence:
             )
         if mismatch.structural:
             return InputError(
-                f"The model's structure changes with {_named(culprits)}: {mismatch.component} comes, goes, "
+                f"The model's structure changes with {named(culprits)}: {mismatch.component} comes, goes, "
                 "or changes its kind or which bounds it has. Build the same variables and constraints for "
                 "all values, or let the builder raise an error at those that cannot occur."
             )
@@ -269,9 +169,9 @@ class Dependence:
                 decimals = find_decimals(self.builder, argument, self.box)
                 if decimals is not None:
                     self.builder.decimals[argument.name] = decimals
-                    return _FoundRounding()
+                    return FoundRounding()
         return InputError(
-            f"In the builder's model, {mismatch.component} is not affine in {_named(culprits)}. Make that "
+            f"In the builder's model, {mismatch.component} is not affine in {named(culprits)}. Make that "
             "number itself an argument, and compute it outside the builder. If the builder only rounds or "
             "clips the values, do that outside too, or let it raise an error at those that cannot occur."
         )
@@ -286,7 +186,7 @@ class Dependence:
     def _vector(self, point: Array) -> Array:
         return self.layout.vector(self.builder.at(point))
 
-    def _only(self, moved: list[Argument], target: Array) -> Array:
+    def only(self, moved: list[Argument], target: Array) -> Array:
         """Return the base, with some arguments moved to `target`."""
         point = self.box.base.copy()
         for argument in moved:
@@ -294,6 +194,7 @@ class Dependence:
         return point
 
 
-def _named(arguments: list[Argument]) -> str:
+def named(arguments: list[Argument]) -> str:
+    """Name some arguments, for a message."""
     names = " and ".join(repr(argument.name) for argument in arguments)
     return f"the arguments {names} together" if len(arguments) > 1 else f"the argument {names}"

@@ -12,7 +12,8 @@ import numpy as np
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.extraction.builder.arguments import read_arguments
 from pyomo_ddr.extraction.builder.builds import Builder
-from pyomo_ddr.extraction.builder.dependence import Dependence, measure
+from pyomo_ddr.extraction.builder.checks import checked_dependence
+from pyomo_ddr.extraction.builder.dependence import Dependence
 from pyomo_ddr.extraction.builder.numbers import (
     DATUM,
     LOWER_BOUND,
@@ -24,8 +25,8 @@ from pyomo_ddr.extraction.builder.numbers import (
 )
 from pyomo_ddr.extraction.draft import Datum, Draft, Row
 from pyomo_ddr.extraction.polynomials import Polynomial, pruned
-from pyomo_ddr.extraction.reader import ONLY_THE_OBJECTIVE
-from pyomo_ddr.programme.link import Place, Witness
+from pyomo_ddr.extraction.reading.reader import ONLY_THE_OBJECTIVE
+from pyomo_ddr.programme.link import Location, Place
 from pyomo_ddr.programme.tape import Number, Symbol
 from pyomo_ddr.progress import progress_bar
 
@@ -35,7 +36,7 @@ Formula: TypeAlias = dict[tuple[int | None, int | None], float]
 #: The share of its operands' size by which a measured factor may be moved to a rounder number.
 _MEASURING_ERROR = 2e-14
 #: A known value is best read back from a Param or a fixed variable, since those are what people set.
-_WITNESS_ORDER = (DATUM, LOWER_BOUND, UPPER_BOUND, TERM, WIDTH)
+_LOCATION_ORDER = (DATUM, LOWER_BOUND, UPPER_BOUND, TERM, WIDTH)
 
 
 def draft_from_builder(build: Any, predicted: Any, known: Any) -> Draft:
@@ -44,7 +45,7 @@ def draft_from_builder(build: Any, predicted: Any, known: Any) -> Draft:
     with progress_bar("Building the model") as bar:
         builder = Builder(build, arguments, bar.update)
         try:
-            dependence = measure(builder)
+            dependence = checked_dependence(builder)
         finally:
             builder.restore()
     return _Drafting(dependence).draft()
@@ -82,7 +83,7 @@ class _Drafting:
             rows=[self._row(row) if row.label.name in moving else row for row in base.rows],
             objective=self._polynomial("", 1.0),
             data=self._data(),
-            witnesses=self._witnesses(),
+            locations=self._locations(),
         )
 
     def _check_used(self) -> None:
@@ -106,7 +107,7 @@ class _Drafting:
     def _row(self, row: Row) -> Row:
         """Rewrite a row around a bound of 0, with the sign that it has in the user's model."""
         name = row.label.name
-        terms = self._polynomial(name, orientation(row, self.base, self.layout.anchors))
+        terms = self._polynomial(name, orientation(row, self.base, self.layout.subjects))
         if len(row.sides) == 2:
             return replace(row, terms=terms, lower=0.0, upper=self._known_number(Place(WIDTH, name)))
         lower, upper = (0.0, math.inf) if row.upper == math.inf else (-math.inf, 0.0)
@@ -152,14 +153,14 @@ class _Drafting:
                 data[place.owner] = Datum(example.get(place.owner, Datum(math.nan)).value, follows)
         return data
 
-    def _witnesses(self) -> tuple[Witness | None, ...]:
-        found: dict[int, Witness] = {}
-        for place in sorted(self.formulas, key=lambda place: _WITNESS_ORDER.index(place.kind)):
+    def _locations(self) -> tuple[Location | None, ...]:
+        found: dict[int, Location] = {}
+        for place in sorted(self.formulas, key=lambda place: _LOCATION_ORDER.index(place.kind)):
             formula = self.formulas[place]
             (output, entry), *others = [pair for pair in formula if pair != (None, None)] or [(None, None)]
             if entry is not None and output is None and not others and entry not in found:
-                anchor = self.layout.anchors.get(place.owner, "") if place.kind == TERM else ""
-                found[entry] = Witness(place, anchor, formula.get((None, None), 0.0), formula[None, entry])
+                subject = self.layout.subjects.get(place.owner, "") if place.kind == TERM else ""
+                found[entry] = Location(place, subject, formula.get((None, None), 0.0), formula[None, entry])
         return tuple(found.get(entry) for entry in range(self.outputs, len(self.labels)))
 
 

@@ -14,7 +14,7 @@ from pyomo.core import expr as nodes
 from pyomo_ddr.extraction.components import present_value
 from pyomo_ddr.extraction.draft import LOWER, SIDES, Draft, Row, is_missing
 from pyomo_ddr.extraction.polynomials import CONSTANT, Polynomial
-from pyomo_ddr.extraction.reader import Reader
+from pyomo_ddr.extraction.reading.reader import Reader
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.programme.link import Place
 
@@ -49,8 +49,8 @@ class Layout:
 
     def __init__(self, base: Build, other: Build) -> None:
         self.structure = _structure(base.draft)
-        self.anchors = _anchors(base.draft)
-        self.places = list(numbers_of(base.draft, self.anchors) | numbers_of(other.draft, self.anchors))
+        self.subjects = _subjects(base.draft)
+        self.places = list(numbers_of(base.draft, self.subjects) | numbers_of(other.draft, self.subjects))
         self._positions = {place: position for position, place in enumerate(self.places)}
         self._sums: dict[Place, slice] = {}
         owners: list[int] = []
@@ -76,13 +76,13 @@ class Layout:
             )
             raise Mismatch(_component(*name), structural=True)
         vector = np.zeros(len(self.required))
-        for place, value in numbers_of(build.draft, self.anchors).items():
+        for place, value in numbers_of(build.draft, self.subjects).items():
             if place in self._positions:
                 vector[self._positions[place]] = value
             elif place.kind != DATUM and value != 0:
                 raise Mismatch(describe(place), structural=False)
         if self._sums:
-            signs = {row.label.name: orientation(row, build.draft, self.anchors) for row in build.draft.rows}
+            signs = {row.label.name: orientation(row, build.draft, self.subjects) for row in build.draft.rows}
             for place, span in self._sums.items():
                 summands = build.summands.get(place, ())
                 if len(summands) == span.stop - span.start:
@@ -90,7 +90,7 @@ class Layout:
         return vector
 
 
-def numbers_of(draft: Draft, anchors: Mapping[str, str]) -> dict[Place, Any]:
+def numbers_of(draft: Draft, subjects: Mapping[str, str]) -> dict[Place, Any]:
     """Return the numbers of a draft that has nothing predicted or known."""
     names = [column.label.name for column in draft.columns]
     numbers: dict[Place, Any] = {Place(DATUM, name): datum.value for name, datum in draft.data.items()}
@@ -99,7 +99,7 @@ def numbers_of(draft: Draft, anchors: Mapping[str, str]) -> dict[Place, Any]:
             if not is_missing(bound):
                 numbers[Place(kind, name)] = bound
     for row in draft.rows:
-        sign, name = orientation(row, draft, anchors), row.label.name
+        sign, name = orientation(row, draft, subjects), row.label.name
         for (variable, _), factor in row.terms.items():
             if variable is not None:
                 numbers[Place(TERM, name, names[variable])] = factor * sign
@@ -111,13 +111,13 @@ def numbers_of(draft: Draft, anchors: Mapping[str, str]) -> dict[Place, Any]:
     return numbers
 
 
-def orientation(row: Row, draft: Draft, anchors: Mapping[str, str]) -> float:
+def orientation(row: Row, draft: Draft, subjects: Mapping[str, str]) -> float:
     """Return the sign to read a row with. Pyomo turns a row round when one side has no variable left."""
     if len(row.sides) == 1:
         return 1.0 if row.sides[0] == LOWER else -1.0
-    anchor = anchors.get(row.label.name)
-    for column in row.alone if anchor else ():
-        if draft.columns[column].label.name == anchor:
+    subject = subjects.get(row.label.name)
+    for column in row.alone if subject else ():
+        if draft.columns[column].label.name == subject:
             return math.copysign(1.0, row.terms.get((column, None), 1.0))  # type: ignore[arg-type]
     return 1.0
 
@@ -212,7 +212,7 @@ def _structure(draft: Draft) -> dict[tuple[str, str], Any]:
     return structure
 
 
-def _anchors(draft: Draft) -> dict[str, str]:
+def _subjects(draft: Draft) -> dict[str, str]:
     """Return, for the equalities that have one, the variable that makes up one side."""
     return {
         row.label.name: draft.columns[column].label.name

@@ -9,7 +9,7 @@ from pyomo.repn import generate_standard_repn
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.extraction.polynomials import columns_of
-from pyomo_ddr.extraction.reader import Reader
+from pyomo_ddr.extraction.reading.reader import Reader
 from pyomo_ddr.extraction.reformulation.definitions import substitute_rows_holding
 
 

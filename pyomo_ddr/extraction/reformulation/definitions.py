@@ -32,7 +32,7 @@ from pyomo_ddr.extraction.polynomials import (
     pruned,
     total,
 )
-from pyomo_ddr.extraction.reader import ONLY_THE_OBJECTIVE
+from pyomo_ddr.extraction.reading.reader import ONLY_THE_OBJECTIVE
 from pyomo_ddr.extraction.reformulation.big_m import declared_bounds, extreme
 from pyomo_ddr.programme.labels import listing
 from pyomo_ddr.programme.tape import Number, Symbol, apply
@@ -48,12 +48,12 @@ def substitute_predicted_rows(draft: Draft) -> None:
     }
     if not predicted:
         return
-    peeling = _Peeling(draft, set())
-    peeling.run(predicted, lambda row, _: peeling.is_priced(row))
-    left = sorted(predicted - peeling.taken.keys())
+    elimination = _Elimination(draft, set())
+    elimination.run(predicted, lambda row, _: elimination.is_priced(row))
+    left = sorted(predicted - elimination.taken.keys())
     if left:
-        raise _refusal(draft, peeling, left[0])
-    definitions = _substitute(draft, peeling.taken, predicted)
+        raise _refusal(draft, elimination, left[0])
+    definitions = _substitute(draft, elimination.taken, predicted)
     columns = [draft.columns[definition.column] for definition in definitions]
     bounded = [each.label.name for each in columns if not all(is_missing(each.bound(side)) for side in SIDES)]
     if bounded:
@@ -73,17 +73,17 @@ def substitute_rows_holding(draft: Draft, columns: set[int], excluded: set[int])
 
     def keeps_bounds(row: Row, column: int) -> bool:
         terms = _solved_for(row, column)
-        return peeling.weight.get(column, 0.0) != 0 and all(
+        return elimination.weight.get(column, 0.0) != 0 and all(
             _is_within(extreme(terms, side, bounds), side, bounds[side][column]) for side in SIDES
         )
 
     holding = {at for at, row in enumerate(draft.rows) if not columns.isdisjoint(columns_of(row.terms))}
-    peeling = _Peeling(draft, excluded)
-    peeling.run(holding, keeps_bounds)
-    _substitute(draft, peeling.taken, holding)
+    elimination = _Elimination(draft, excluded)
+    elimination.run(holding, keeps_bounds)
+    _substitute(draft, elimination.taken, holding)
 
 
-class _Peeling:
+class _Elimination:
     """Takes rows away, each with the variable that it defines. `taken` holds both, in that order."""
 
     def __init__(self, draft: Draft, excluded: set[int]) -> None:
@@ -223,11 +223,11 @@ def _substitute(draft: Draft, taken: dict[int, int], wanted: set[int]) -> list[D
     return list(definitions.values())
 
 
-def _refusal(draft: Draft, peeling: _Peeling, position: int) -> InputError:
+def _refusal(draft: Draft, elimination: _Elimination, position: int) -> InputError:
     row = draft.rows[position]
     name = draft.outputs[min(outputs_of(row.terms))].name
     start = f"Constraint {row.label.name!r} holds the predicted {name!r}"
-    if not peeling.is_priced(row):
+    if not elimination.is_priced(row):
         return InputError(f"{start}. {ONLY_THE_OBJECTIVE}")
     if row.switch is not None:
         return InputError(
@@ -235,8 +235,8 @@ def _refusal(draft: Draft, peeling: _Peeling, position: int) -> InputError:
             "alternative a variable of its own, which is 0 in the others, and price those in the objective."
         )
     for column in sorted(columns_of(row.terms)):
-        rows = [draft.rows[at] for at in peeling.holding[column]]
-        if len(rows) > 1 and all(peeling.is_tight(each, column) for each in rows):
+        rows = [draft.rows[at] for at in elimination.holding[column]]
+        if len(rows) > 1 and all(elimination.is_tight(each, column) for each in rows):
             other = next(each for each in rows if each is not row)
             return InputError(
                 f"{start}, and {draft.columns[column].label.name!r} is also limited by constraint "
@@ -245,23 +245,25 @@ def _refusal(draft: Draft, peeling: _Peeling, position: int) -> InputError:
                 "quantity, and multiply that by the price in the objective."
             )
     return InputError(
-        f"{start}, and does more than define a cost: {_obstacle(draft, peeling, position)}. "
+        f"{start}, and does more than define a cost: {_obstacle(draft, elimination, position)}. "
         f"{ONLY_THE_OBJECTIVE}"
     )
 
 
-def _obstacle(draft: Draft, peeling: _Peeling, position: int) -> str:
+def _obstacle(draft: Draft, elimination: _Elimination, position: int) -> str:
     """Say what keeps a row from being substituted, following its variable from row to row."""
     seen, reason = {position}, "no variable in it can be solved for"
     while True:
         row = draft.rows[position]
-        subjects = [each for each in row.alone if each not in peeling.excluded and (each, None) in row.terms]
+        subjects = [
+            each for each in row.alone if each not in elimination.excluded and (each, None) in row.terms
+        ]
         if not subjects:
             whole = [
                 draft.columns[each].label.name for each in row.alone if draft.columns[each].domain.integer
             ]
             return f"{whole[0]!r} must be a whole number" if whole else reason
-        name, others = draft.columns[subjects[0]].label.name, sorted(peeling.holding[subjects[0]] - seen)
+        name, others = draft.columns[subjects[0]].label.name, sorted(elimination.holding[subjects[0]] - seen)
         if not others:
             if len(seen) > 1:
                 return reason

@@ -14,8 +14,8 @@ from pyomo_ddr.errors import InputError
 from pyomo_ddr.extraction.components import Namer, check_block, present_value, the_objective
 from pyomo_ddr.extraction.draft import LOWER, UPPER, Column, Datum, Domain, Draft, Row, Switch
 from pyomo_ddr.extraction.polynomials import CONSTANT, Polynomial, is_constant, outputs_of, scaled, total
-from pyomo_ddr.extraction.roles import Role, check_used
-from pyomo_ddr.extraction.walker import Fault, Walker
+from pyomo_ddr.extraction.reading.roles import Role, check_used
+from pyomo_ddr.extraction.reading.walker import Fault, Walker
 from pyomo_ddr.programme.labels import Label, listing
 from pyomo_ddr.programme.limits import INFINITE_BOUND
 from pyomo_ddr.programme.tape import Number, Symbol

@@ -21,8 +21,8 @@ from pyomo_ddr.errors import InputError
 from pyomo_ddr.extraction.components import check_kinds
 from pyomo_ddr.extraction.draft import LOWER, UPPER, Row, Switch, part_label
 from pyomo_ddr.extraction.polynomials import CONSTANT, Polynomial, scaled, total
-from pyomo_ddr.extraction.reader import Reader, auxiliary_label
-from pyomo_ddr.extraction.roles import Role
+from pyomo_ddr.extraction.reading.reader import Reader, auxiliary_label
+from pyomo_ddr.extraction.reading.roles import Role
 from pyomo_ddr.programme.labels import Label
 
 _CHOICES = (Disjunct, Disjunction, pyo.LogicalConstraint, pyo.SOSConstraint)

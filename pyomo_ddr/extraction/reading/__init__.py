@@ -1,0 +1,1 @@
+"""Reads the components of a Pyomo block into a `Draft`."""
