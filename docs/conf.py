@@ -41,6 +41,8 @@ numpydoc_show_class_members = False
 
 TUTORIALS = [
     "quickstart.py",
+    "existing_model.py",
+    "rolling_horizon.py",
     "own_model.py",
     "equivalence.py",
     "tuning.py",

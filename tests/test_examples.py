@@ -209,6 +209,21 @@ def test_production_plan_meets_its_demand(capsys):
     assert np.all(make <= script["capacity"] * setup)
 
 
+def test_the_oemof_model_costs_the_same_by_builder_and_by_variable(capsys):
+    pytest.importorskip("oemof.solph")
+    runpy.run_path(str(EXAMPLES / "existing_model.py"))
+    by_variable, by_builder = re.findall(r"best cost of day 0, by \w+: +(\S+)", capsys.readouterr().out)
+    assert by_variable == by_builder
+
+
+def test_the_rolling_horizon_buys_below_the_mean_price_and_shows_its_warning(capsys):
+    runpy.run_path(str(EXAMPLES / "rolling_horizon.py"))
+    printed = capsys.readouterr().out
+    paid, mean = map(float, re.search(r"cost (\S+) with storage.* was (\S+)", printed).groups())
+    assert paid < mean
+    assert "'stock[0]' is 0, not 20" in printed
+
+
 def test_portfolio_keeps_its_risk_limit(capsys):
     portfolio.main(training_months=40, test_months=20)
     assert 0 < float(re.search(r"CVaR (\S+)%", capsys.readouterr().out)[1]) <= portfolio.CVAR_LIMIT

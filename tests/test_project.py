@@ -57,6 +57,11 @@ def test_the_readme_buys_from_the_cheapest_suppliers(capsys):
     assert [m.buy[i].value for i in range(3)] == [0, 30, 70]
 
 
+def test_the_three_routes_on_the_page_of_models_agree(capsys):
+    run_first_block("docs/models.md")
+    assert capsys.readouterr().out.split() == [f"[{70 * 20 + 30 * 25}.]"] * 3
+
+
 def test_the_page_for_pyepo_users_runs(capsys):
     run_first_block("docs/pyepo.md")
     assert 0 < float(capsys.readouterr().out) < 0.2
