@@ -13,12 +13,21 @@ from tqdm import tqdm
 
 # Work that is shorter than this needs no notice, and a timing that is shorter than that is mostly overhead.
 _LONG_SECONDS, _TELLING_SECONDS = 60.0, 0.25
-_CHUNK_GROWTH = 4
+# Chunks grow by this factor, up to this share of the samples, unless that is only a few.
+_CHUNK_GROWTH, _LARGEST_SHARE, _FEW = 4, 1 / 8, 64
 
 
 def progress_bar(description: str, total: int | None = None, *, enabled: bool = True) -> tqdm:
     """Return a bar that appears after a second, and never without a terminal."""
     return tqdm(desc=description, total=total, delay=1.0, leave=False, disable=None if enabled else True)
+
+
+def growing_chunks(size: int) -> Iterator[NDArray[np.intp]]:
+    """Yield the positions of `size` samples, a few at first. No clock decides the chunks, so runs repeat."""
+    done, count = 0, 1
+    while done < size:
+        yield np.arange(done, min(done + count, size))
+        done, count = done + count, min(count * _CHUNK_GROWTH, max(_FEW, int(_LARGEST_SHARE * size)))
 
 
 class Notice:
@@ -35,17 +44,14 @@ class Notice:
         self._settled = self._longest < _LONG_SECONDS
 
     def in_chunks(self, size: int) -> Iterator[NDArray[np.intp]]:
-        """Yield the positions of `size` samples, a few at first, and time what the caller does with them."""
-        done, count = 0, 1
-        while done < size:
-            rows = np.arange(done, size if self._settled else min(done + count, size))
+        """Yield `growing_chunks` of `size` samples, and time what the caller does with them."""
+        for rows in growing_chunks(size):
             started = time.perf_counter()
             yield rows
             seconds = time.perf_counter() - started
             # The first solve also loads and compiles code.
-            if done and seconds >= _TELLING_SECONDS:
+            if rows[0] and seconds >= _TELLING_SECONDS:
                 self._tell(seconds / len(rows), size)
-            done, count = done + len(rows), count * _CHUNK_GROWTH
 
     def _tell(self, seconds_each: float, size: int) -> None:
         expected = min(seconds_each * size * self.passes, self._longest)

@@ -9,13 +9,14 @@ from typing import Any, ClassVar
 
 from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.estimators.base import DecisionEstimator
-from pyomo_ddr.estimators.tuning.candidates import Candidate, Grid
+from pyomo_ddr.estimators.grid_search.candidates import Candidate, Grid
+from pyomo_ddr.estimators.grid_search.procedure import run_search
 from pyomo_ddr.estimators.tuning.deadline import Deadline
-from pyomo_ddr.estimators.tuning.procedure import run_search
 from pyomo_ddr.estimators.tuning.splits import read_splits
+from pyomo_ddr.policies.retreat import check_on_unbounded
 from pyomo_ddr.problem.problem import Problem
 from pyomo_ddr.transforms.forms.registry import check_form
-from pyomo_ddr.validation.options import check_number
+from pyomo_ddr.validation.options import check_count, check_number
 from pyomo_ddr.validation.samples import read_training
 
 _FIXED_OPTIONS = (
@@ -37,8 +38,8 @@ class DDRRegressorCV(DecisionEstimator):
     It tries least squares, plain DDR around the paper's first guess, and the anchored family from near
     least squares to near exact SPO+. The grid comes from the data, so a change of units changes no
     decision. Each candidate's gain over least squares is measured sample by sample, and counts only if it
-    exceeds its standard error. The largest gain that counts wins, and if none does, least squares stays.
-    The winner is then trained on all samples.
+    exceeds its standard error. The largest gain that counts wins, or a larger `lam` that comes within 2% of
+    it. If no gain counts, least squares stays. The winner is then trained on all samples.
 
     For a MILP, the folds use the LP relaxation or the points found so far in place of the solver, and only
     the contenders' held-out decisions are taken exactly.
@@ -71,7 +72,15 @@ class DDRRegressorCV(DecisionEstimator):
         Seconds for each single fit, and for each pass of MILP solves that the fits share.
     total_time_limit : float, optional
         Seconds for the whole search. When they run out, the choice rests on the splits that were finished,
-        the weights are the best so far, and ``policy_.status`` is ``"time limit"``.
+        and ``policy_.status`` is ``"time limit"``. If the last fit did not get far, the weights are the mean
+        of the winner's on the folds, and `gap_` is infinite.
+    max_passes : int or None, default 6
+        For a MILP, how often the last fit may solve each sample, on average; fewer than 100 samples count as
+        100. If that ends it before `tol` is reached, ``policy_.status`` is ``"pass limit"`` and `gap_` tells
+        what is left. None sets no limit.
+    on_unbounded : {"raise", "retreat"}, default "raise"
+        What `decide` and `score` do when a prediction makes a sample unbounded. See `Policy.decide`. Such a
+        prediction never ends the search: its held-out regret is infinite, or that of the retreat.
 
     Attributes
     ----------
@@ -128,6 +137,8 @@ class DDRRegressorCV(DecisionEstimator):
         tol: float = 1e-8,
         time_limit: float | None = None,
         total_time_limit: float | None = None,
+        max_passes: int | None = 6,
+        on_unbounded: str = "raise",
     ) -> None:
         self.problem = problem
         self.cv = cv
@@ -145,6 +156,8 @@ class DDRRegressorCV(DecisionEstimator):
         self.tol = tol
         self.time_limit = time_limit
         self.total_time_limit = total_time_limit
+        self.max_passes = max_passes
+        self.on_unbounded = on_unbounded
 
     def fit(
         self, X: Any, y: Any, known: Any = None, sample_weight: Any = None, groups: Any = None
@@ -181,6 +194,8 @@ class DDRRegressorCV(DecisionEstimator):
         _, options = check_form("ddr", **{name: getattr(self, name) for name in _FIXED_OPTIONS})
         if options["loss"] is None:
             raise InputError("With loss=None there is no lam to choose. Use DDRRegressor(form='spo+').")
+        options["on_unbounded"] = check_on_unbounded(self.on_unbounded)
+        options["max_passes"] = self._max_passes()
         samples = read_training(self.problem, X, y, known=known, sample_weight=sample_weight)
         splits = read_splits(self.cv, samples, groups, X)
 
@@ -194,6 +209,9 @@ class DDRRegressorCV(DecisionEstimator):
         for message in outcome.doubts:
             warn(message)
         return self
+
+    def _max_passes(self) -> int | None:
+        return None if self.max_passes is None else check_count("max_passes", self.max_passes, least=1)
 
     def _total_time_limit(self) -> float | None:
         unlimited = isinstance(self.total_time_limit, float) and self.total_time_limit == math.inf

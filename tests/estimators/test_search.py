@@ -17,7 +17,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import pyomo_ddr as ddr
-from pyomo_ddr.estimators.tuning.selection import choose
+from pyomo_ddr.estimators.tuning.selection import choose, prefer_on_near_tie
 from pyomo_ddr.training.first_order.frank_wolfe import FrankWolfe
 from pyomo_ddr.training.trainer import Trainer
 
@@ -154,6 +154,16 @@ def test_weak_evidence_leaves_least_squares_and_pairing_finds_a_small_steady_gai
     assert winner([3.0], [1.0]) == 0
 
 
+@pytest.mark.parametrize(
+    ("gains", "expected"),
+    [([10, 9.9, 9.85], 3), ([10, 9.9, 9.7], 2), ([10, 9, 9.9], 1), ([10, 10, 10], 1), ([0, 0, 0], 0)],
+)
+def test_a_near_tie_goes_to_the_next_lam(gains, expected):
+    regrets = np.array([20.0, 30.0, 40.0]) - np.array([0, *gains])[:, None]
+    choice = choose(regrets, np.ones(3), np.arange(4) == 0)
+    assert prefer_on_near_tie(choice, range(choice.winner + 1, 4)).winner == expected
+
+
 def test_a_better_ridge_becomes_the_reference():
     ridge = np.array([5.0, 90.0, 20.0, 300.0, 45.0, 7.0])
     assert winner(ridge + 100, ridge, ridge - [-0.4, 3, -2.5, 1, -1.2, 0.7], plain=2) == 1
@@ -174,6 +184,18 @@ def test_unbounded_predictions_count_against_a_candidate():
         search = ddr.DDRRegressorCV(problem, 2).fit(X, Z)
     assert np.isinf(search.cv_results_["regret"][0])
     assert np.isfinite(search.cv_results_["gain"][search.best_index_])
+
+
+def test_with_a_retreat_held_out_samples_are_judged_as_decide_would():
+    problem, random = problem_of(library.unbounded_region), np.random.default_rng(0)
+    X, Z = random.normal(size=(12, 1)), random.uniform(1, 2, size=(12, 3))
+    X[0] = 1e3
+    search = ddr.DDRRegressorCV(problem, 2, lam=0, on_unbounded="retreat").fit(X, Z)
+    with pytest.warns(ddr.DDRWarning, match="moved towards the training mean"):
+        scores = cross_validate(ddr.DDRRegressor(problem, lam=0, on_unbounded="retreat"), X, Z, cv=2)
+    assert search.cv_results_["split0_test_score"][0] == pytest.approx(scores["test_score"][0])
+    with pytest.warns(ddr.DDRWarning, match="moved towards the training mean"):
+        assert np.isfinite(search.decide([[1e9], [-1e9]]).y).all()
 
 
 def test_an_unbounded_training_problem_is_a_row_of_the_results():
@@ -344,6 +366,9 @@ def test_it_works_in_a_pipeline_with_routed_metadata_and_pickles():
         ({"loss": None}, {}, r"form='spo\+'"),
         ({"delta": 1.0}, {}, "Only loss='huber'"),
         ({"n_jobs": 0}, {}, "n_jobs"),
+        ({"total_time_limit": -1}, {}, "total_time_limit"),
+        ({"max_passes": 0}, {}, "max_passes must be a whole number of at least 1"),
+        ({"on_unbounded": "ignore"}, {}, "on_unbounded"),
     ],
 )
 def test_bad_input_is_refused(options, extras, message):

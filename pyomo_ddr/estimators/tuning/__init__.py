@@ -1,1 +1,1 @@
-"""The candidates, folds and choice of `DDRRegressorCV`."""
+"""What all searches share: splits, held-out decisions, the choice, time limits and workers."""

@@ -7,19 +7,29 @@ is nearer depends on the model, so both are tried on samples whose optimum is al
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_ddr.errors import warn
+from pyomo_ddr.estimators.tuning.deadline import Deadline
+from pyomo_ddr.estimators.tuning.warm_up import wait_for_compiled_code
 from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
 from pyomo_ddr.programme.batch import Array, Batch, row_dot
-from pyomo_ddr.progress import Notice
+from pyomo_ddr.programme.labels import listing
+from pyomo_ddr.progress import Notice, growing_chunks
 from pyomo_ddr.training.integer.completion import CompletingPool, complete
-from pyomo_ddr.training.integer.screening import ScreenedOracle
+from pyomo_ddr.training.integer.screening import ScreenedOracle, relaxation_of
 from pyomo_ddr.training.pool import Pool
 
 # The stand-ins are compared on every fifth sample, and on this many at most.
 _EVERY, _MOST_COMPARED = 5, 50
+# With less than the rest of its time left, a search would finish nothing.
+_COMPILING_SHARE = 0.7
+# A gap this small, for the size of the objective's terms, is the solver's rounding.
+_GAP_ROUNDING = 1e-7
+_NO_TIME = "Time ran out before each sample had its best decision."
 
 StandIn = Oracle | Pool | CompletingPool
 
@@ -59,24 +69,22 @@ class Hindsight:
         If the MILPs are not done by `integer_deadline`, the relaxation takes their place. If even that is not
         done by `deadline`, `OutOfTimeError` is raised. Both are readings of `time.monotonic`.
         """
-        chunks = [np.arange(len(Z))] if notice is None else notice.in_chunks(len(Z))
-        exact, relaxation = Oracle(batch, n_jobs=n_jobs), Oracle(batch, relax=True, n_jobs=n_jobs)
-        exact.deadline = relaxation.deadline = deadline
+        if np.isfinite(deadline):
+            wait_for_compiled_code(batch, Deadline(deadline).share(_COMPILING_SHARE))
+        chunks = growing_chunks(len(Z)) if notice is None else notice.in_chunks(len(Z))
+        exact = Oracle(batch, n_jobs=n_jobs)
+        exact.deadline = deadline
         if not exact.integer:
-            best = np.vstack([exact.decide(Z[rows], rows) for rows in chunks])
+            best = _best_of_lps(exact, Z, chunks)
             return cls(batch, Z, best, best)
 
-        relaxed_best, cost = relaxation.decide(Z), batch.cost(Z)
-        unsolved = cls(batch, Z, relaxed_best, relaxed_best, is_exact=False)
+        relaxation = relaxation_of(batch, n_jobs, deadline)
+        relaxed_best = _best_of_lps(relaxation, Z, growing_chunks(len(Z)))
         oracle = ScreenedOracle(Pool(batch), n_jobs=n_jobs, deadline=min(deadline, integer_deadline))
-        if oracle.is_late:
-            return unsolved
         try:
-            best = np.vstack([oracle.minimise(cost[rows], rows).y for rows in chunks])
+            best = _best_of_milps(oracle, Z, chunks)
         except OutOfTimeError:
-            return unsolved
-        if oracle.is_late:
-            return unsolved
+            return cls(batch, Z, relaxed_best, relaxed_best, is_exact=False)
         return cls(batch, Z, best, relaxed_best, pool=oracle.pool)._with_stand_ins(relaxation)
 
     def take(self, samples: Array, sources: Array | None = None) -> Hindsight:
@@ -99,7 +107,7 @@ class Hindsight:
         """
         if self.pool is not None and self.trains_on_pool:
             return self.pool, self.best
-        relaxation = Oracle(self.batch, relax=True, n_jobs=n_jobs)
+        relaxation = relaxation_of(self.batch, n_jobs)
         if self.pool is not None and self.scores_on_pool and completing:
             return CompletingPool(self.pool, relaxation), self.best
         return relaxation, self.relaxed_best
@@ -119,6 +127,33 @@ class Hindsight:
 
         trains_on_pool = pool_is_nearer()
         if not trains_on_pool:
-            relaxation.rebind(pool.batch)
+            relaxation = relaxation_of(pool.batch, relaxation.n_jobs, relaxation.deadline)
             complete(pool, relaxation, cost, np.arange(len(tried)), deadline=relaxation.deadline)
         return replace(self, trains_on_pool=trains_on_pool, scores_on_pool=pool_is_nearer())
+
+
+def _best_of_lps(oracle: Oracle, Z: Array, chunks: Iterable[Array]) -> Array:
+    return np.vstack([oracle.decide(Z[rows], rows) for rows in _in_time(chunks, oracle.deadline)])
+
+
+def _best_of_milps(oracle: ScreenedOracle, Z: Array, chunks: Iterable[Array]) -> Array:
+    batch, cost = oracle.batch, oracle.batch.cost(Z)
+    answers = [oracle.minimise(cost[rows], rows) for rows in _in_time(chunks, oracle.deadline)]
+    best, gap = np.vstack([each.y for each in answers]), np.concatenate([each.gap for each in answers])
+    if gap.any() and oracle.is_late:
+        raise OutOfTimeError(_NO_TIME)
+    size = row_dot(abs(cost), abs(best)) + abs(batch.k)
+    if len(short := np.flatnonzero(gap > (batch.settings.mip_gap + _GAP_ROUNDING) * size)):
+        warn(
+            f"The solver stopped short of the best decision in hindsight on {len(short)} of {len(Z)} samples "
+            f"({listing(short.tolist())}), by up to {gap.max():.3g} in the objective's units. Regrets are "
+            "measured from the decisions that it found. Raise the Problem's time_limit or mip_gap."
+        )
+    return best
+
+
+def _in_time(chunks: Iterable[Array], deadline: float) -> Iterator[Array]:
+    for rows in chunks:
+        if Deadline(deadline).has_passed:
+            raise OutOfTimeError(_NO_TIME)
+        yield rows

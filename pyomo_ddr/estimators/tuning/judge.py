@@ -10,7 +10,7 @@ from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.scoring.regret import regret_of
 from pyomo_ddr.training.integer.completion import complete
-from pyomo_ddr.training.integer.screening import ScreenedOracle
+from pyomo_ddr.training.integer.screening import ScreenedOracle, relaxation_of
 
 # The integer parts that a sample may try: for all candidates together, and for each.
 _ALL_TRIES, _FEWEST_TRIES, _MOST_TRIES = 60, 2, 10
@@ -28,7 +28,8 @@ class Judge:
         self.held_out, self.batch, self.pool = held_out, held_out.batch, held_out.pool
         self.n_jobs, self.deadline = n_jobs, deadline
         # Only an LP that is solved as the user's own problem has its whole-number vertices rounded.
-        self._lp = Oracle(self.batch, relax=not self.estimates_are_exact, n_jobs=n_jobs)
+        is_lp = self.estimates_are_exact
+        self._lp = Oracle(self.batch, n_jobs=n_jobs) if is_lp else relaxation_of(self.batch, n_jobs)
         self._lp.deadline = deadline
 
     @property

@@ -15,6 +15,8 @@ from pyomo_ddr.scoring.intervals import means_and_errors
 _ERRORS_TO_COUNT, _ERRORS_TO_DROP = 1.0, 2.0
 # Means that differ by less than this share are a tie, which the earlier candidate wins in any units.
 _ROUNDING = 1e-9
+# Gains that differ by less than this share are within what rough fits of one candidate differ by.
+_NEAR_TIE = 0.02
 
 
 class Choice(NamedTuple):
@@ -63,6 +65,21 @@ def choose(regret: Array, weight: Array, plain: Array, eligible: Array | None = 
             if counted.max() > rounding:
                 winner = int(rows[np.argmax(counted >= counted.max() - rounding)])
     return Choice(winner, gain, error, reference)
+
+
+def prefer_on_near_tie(choice: Choice, preferred: Sequence[int]) -> Choice:
+    """Hand the win down the `preferred` candidates, while their gains count and nearly match the winner's.
+
+    One with the very same gain took the same decisions, so it has nothing more to offer.
+    """
+    best = choice.gain[choice.winner]
+    for row in preferred:
+        gain = choice.gain[row]
+        is_near = (1 - _NEAR_TIE) * best <= gain < (1 - _ROUNDING) * best
+        if not (is_near and gain > _ERRORS_TO_COUNT * choice.error[row]):
+            break
+        choice = choice._replace(winner=row)
+    return choice
 
 
 def contenders(regret: Array, weight: Array) -> Array:

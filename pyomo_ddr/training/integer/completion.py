@@ -80,8 +80,12 @@ def _completed(relaxation: Oracle, cost: Array, samples: Array, held: Array) -> 
         penalty[fractional] *= -1
         if not len(rows := np.flatnonzero(fractional.any(axis=1))):
             break
-    y = np.where(batch.integer, np.round(y) + 0.0, y)
-    return y, violations(batch, y).feasible
+    whole = np.where(batch.integer, np.round(y) + 0.0, y)
+    # The oracle has checked its own points, which leaves those that rounding moved, and rays.
+    feasible = (whole == y).all(axis=1)
+    if len(moved := np.flatnonzero(~feasible & np.isfinite(y).all(axis=1))):
+        feasible[moved] = violations(batch.take(moved), whole[moved]).feasible
+    return whole, feasible
 
 
 class CompletingPool:

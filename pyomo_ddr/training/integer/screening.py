@@ -15,13 +15,13 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from pyomo_ddr.oracles.feasibility import FEASIBILITY_TOLERANCE, violations
 from pyomo_ddr.oracles.oracle import Answer, Oracle
 from pyomo_ddr.programme.batch import Array, Batch, row_dot
+from pyomo_ddr.programme.settings import DEFAULT_SETTINGS
 from pyomo_ddr.progress import progress_bar
 from pyomo_ddr.training.integer.completion import FEW_TRIES, complete
 from pyomo_ddr.training.pool import Pool
@@ -31,6 +31,18 @@ _MEETS_BOUND = 1e-11
 # Bounds are tightened as if the gap were this much wider, since the reduced costs are inexact.
 _FIXING_MARGIN = 1e-7
 _SMALLEST_CHUNK = 16
+
+
+def relaxation_of(batch: Batch, n_jobs: int | None, deadline: float = np.inf) -> Oracle:
+    """Return an oracle of the LP relaxation. A solver that the user chose for a MILP is kept for MILPs.
+
+    The package's own simplex method keeps a basis for each sample, and reports reduced costs.
+    """
+    if batch.integer.any():
+        batch = replace(batch, settings=DEFAULT_SETTINGS)
+    oracle = Oracle(batch, relax=True, n_jobs=n_jobs)
+    oracle.deadline = deadline
+    return oracle
 
 
 class ScreenedOracle:
@@ -43,8 +55,7 @@ class ScreenedOracle:
 
     def __init__(self, pool: Pool, *, n_jobs: int | None = None, deadline: float = np.inf) -> None:
         self.pool, self.batch, self.n_jobs, self.deadline = pool, pool.batch, n_jobs, deadline
-        self.relaxation = Oracle(self.batch, relax=True, n_jobs=n_jobs)
-        self.relaxation.deadline = deadline
+        self.relaxation = relaxation_of(self.batch, n_jobs, deadline)
         self.solves = 0
 
     @property
@@ -86,7 +97,7 @@ class ScreenedOracle:
         gap[~fractional | (gap <= _MEETS_BOUND * size)] = 0.0
         unknown, narrowed = np.flatnonzero(np.isinf(gap)), np.flatnonzero((gap > 0) & np.isfinite(gap))
         if len(unknown):
-            answer = self._whole_oracle.minimise(cost[unknown], samples[unknown])
+            answer = self._oracle_of(self.batch).minimise(cost[unknown], samples[unknown])
             y[unknown], gap[unknown] = answer.y, answer.gap
         if len(narrowed) and not self.is_late:
             assert relaxed.reduced is not None
@@ -95,13 +106,10 @@ class ScreenedOracle:
             smaller = _tightened(batch.take(narrowed), relaxed.y[narrowed], reduced_costs, widest)
             answer = self._oracle_of(smaller).minimise(cost[narrowed], start=y[narrowed])
             y[narrowed], gap[narrowed] = answer.y, answer.gap
-        self.solves += len(unknown) + len(narrowed)
+            self.solves += len(narrowed)
+        self.solves += len(unknown)
         self.pool.add(y[bounded], samples[bounded])
         return y, relaxed.unbounded, np.clip(row_dot(cost, y - relaxed.y), 0.0, gap)
-
-    @cached_property
-    def _whole_oracle(self) -> Oracle:
-        return self._oracle_of(self.batch)
 
     def _oracle_of(self, batch: Batch) -> Oracle:
         oracle = Oracle(batch, n_jobs=self.n_jobs)

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from pyomo_ddr.estimators.tuning.candidates import Candidate, table_of
+from pyomo_ddr.estimators.grid_search.candidates import Candidate, table_of
+from pyomo_ddr.estimators.grid_search.folds import Study, Trial, held_out_predictions, try_path
 from pyomo_ddr.estimators.tuning.deadline import Deadline
-from pyomo_ddr.estimators.tuning.folds import Study, Trial, try_path
-from pyomo_ddr.estimators.tuning.hindsight import Hindsight
 from pyomo_ddr.estimators.tuning.judge import Judge
-from pyomo_ddr.estimators.tuning.selection import Choice, by_sample, choose, contenders
+from pyomo_ddr.estimators.tuning.selection import Choice, by_sample, choose, contenders, prefer_on_near_tie
 from pyomo_ddr.estimators.tuning.splits import Fold
 from pyomo_ddr.estimators.tuning.workers import fan_out
 from pyomo_ddr.oracles.oracle import OutOfTimeError
@@ -50,7 +49,7 @@ class Evidence:
             for train, test in splits
             for path in paths
         )
-        done = iter(fan_out(try_path, jobs, len(splits) * len(paths), n_jobs))
+        done = iter(fan_out(try_path, jobs, len(splits) * len(paths), n_jobs, deadline=deadline))
         for split in splits:
             trials = [trial for _ in paths for trial in next(done) or ()]
             if len(trials) == len(self.candidates):
@@ -68,10 +67,10 @@ class Evidence:
         rows = [reference, *rivals[rivals != reference][:_MOST_CONTENDERS]]
         deadline = deadline.within(None if study.time_limit is None else len(rows) * study.time_limit)
         jobs = (
-            (study.hindsight.take(test, train), _predictions(trials, rows, study.samples.X[test]), deadline)
+            (study.take(train), study.take(test, train), [trials[row] for row in rows], deadline)
             for (train, test), trials in zip(self.splits, self._trials, strict=True)
         )
-        done = fan_out(_confirm_split, jobs, len(self.splits), n_jobs, "Confirming")
+        done = fan_out(_confirm_split, jobs, len(self.splits), n_jobs, "Confirming", deadline)
         for split, (_, points, samples) in zip(self.splits, done, strict=True):
             pool.add(points, split.test[samples])
         if any(len(exact) < len(rows) for exact, _, _ in done):
@@ -84,9 +83,24 @@ class Evidence:
         self.exact[rows] = True
 
     def choice(self) -> Choice:
-        """Choose among the candidates that were judged exactly, or among all if none was."""
+        """Choose among the candidates that were judged exactly, or among all if none was.
+
+        A near tie goes to the larger `lam`. It needs more samples and more passes than a smaller one, and the
+        last fit has more of both than the folds had.
+        """
         plain = np.array([not candidate.lam for candidate in self.candidates])
-        return choose(*by_sample(self.splits, self._regrets, self._weight), plain, self.exact)
+        choice = choose(*by_sample(self.splits, self._regrets, self._weight), plain, self.exact)
+        families = [candidate._replace(lam=0.0) for candidate in self.candidates]
+        larger = [
+            row
+            for row in range(choice.winner + 1, len(plain))
+            if families[row] == families[choice.winner] and self.exact[row] == self.exact[choice.winner]
+        ]
+        return prefer_on_near_tie(choice, larger)
+
+    def trials_of(self, row: int) -> list[Trial]:
+        """Return one candidate's trial on each split."""
+        return [trials[row] for trials in self._trials]
 
     def summary(self) -> tuple[int, dict[str, Any]]:
         """Return the winner and ``cv_results_``."""
@@ -125,19 +139,16 @@ class Evidence:
         }
 
 
-def _predictions(trials: Sequence[Trial], rows: Sequence[int], X: Array) -> list[Array]:
-    return [predictor.predict(X) for row in rows if (predictor := trials[row].predictor)]
-
-
 def _confirm_split(
-    held_out: Hindsight, predictions: Sequence[Array], deadline: Deadline, n_jobs: int | None
+    training: Study, held_out: Study, trials: Sequence[Trial], deadline: Deadline, n_jobs: int | None
 ) -> tuple[list[Array], Array, Array]:
     """Return the exact regrets for which there was time, and the new points with their samples."""
-    assert held_out.pool is not None
-    judge, regrets = Judge(held_out, n_jobs, deadline.at), []
+    pool = held_out.hindsight.pool
+    assert pool is not None
+    judge, regrets = Judge(held_out.hindsight, n_jobs, deadline.at), []
     with suppress(OutOfTimeError):
-        for each in predictions:
+        for each in held_out_predictions(training, held_out, trials):
             if not deadline.has_passed:
                 regrets.append(judge.confirm(each))
-    points, samples = held_out.pool.found_for()
+    points, samples = pool.found_for()
     return regrets, points[samples != NONE], samples[samples != NONE]

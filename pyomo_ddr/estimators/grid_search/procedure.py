@@ -4,7 +4,7 @@
 2. Scale the grid to the data (`candidates`).
 3. On each split, fit all candidates roughly, and score their held-out decisions (`folds`).
 4. For a MILP, score the contenders again, exactly (`evidence`).
-5. Choose (`selection`), and fit the winner on all samples.
+5. Choose (`selection`), and fit the winner on all samples (`last_fit`).
 """
 
 from __future__ import annotations
@@ -15,16 +15,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_ddr.estimators.linear import linear_policy
-from pyomo_ddr.estimators.tuning.candidates import Candidate, Grid, plain_regression, table_of
+from pyomo_ddr.estimators.grid_search.candidates import Candidate, Grid, plain_regression, table_of
+from pyomo_ddr.estimators.grid_search.evidence import Evidence
+from pyomo_ddr.estimators.grid_search.folds import Study
+from pyomo_ddr.estimators.grid_search.last_fit import fit_winner, plain_policy
 from pyomo_ddr.estimators.tuning.deadline import Deadline
-from pyomo_ddr.estimators.tuning.evidence import Evidence
-from pyomo_ddr.estimators.tuning.folds import Study
 from pyomo_ddr.estimators.tuning.hindsight import Hindsight
 from pyomo_ddr.estimators.tuning.splits import Fold
+from pyomo_ddr.estimators.tuning.warm_up import StillCompilingError, wait_for_compiled_code
 from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
 from pyomo_ddr.policies.policy import Policy
-from pyomo_ddr.policies.predictors import Linear
 from pyomo_ddr.problem.problem import Problem
 from pyomo_ddr.progress import Notice
 from pyomo_ddr.training.losses.penalised import Loss
@@ -35,7 +35,13 @@ from pyomo_ddr.validation.samples import Samples
 _HINDSIGHT_SHARE, _FOLDS_SHARE, _CONFIRMING_SHARE = 0.3, 0.7, 0.5
 # For the notice: about what a search costs, in cold solves of each sample. An LP's are many, but mostly warm.
 _MILP_PASSES, _LP_PASSES = 8, 40
+# Decisions settle long before the gap closes, so a smaller one than this is left to `gap_` and the status.
+_GAP_WORTH_A_WARNING = 1e-2
 _NO_SPLIT_FINISHED = "Time ran out before any split was finished, so lam=0 was used. Raise total_time_limit."
+_STILL_COMPILING = (
+    "Time ran out while pyomo-ddr compiled or loaded its inner loops, so lam=0 was used. That work goes on "
+    "in the background, and is done once. Fit again in some seconds, or raise total_time_limit."
+)
 
 
 class Outcome(NamedTuple):
@@ -62,14 +68,18 @@ def run_search(
     try:
         study = _study(samples, grid, options, deadline)
         paths = [_path(study, grid, l2, deadline, n_jobs) for l2 in ridges]
-    except OutOfTimeError:
-        return _without_search(problem, samples, plain_regression(ridges[0]), options)
+    except OutOfTimeError as error:
+        plain = plain_regression(ridges[0])
+        policy = _without_search(problem, samples, plain, options, deadline)
+        doubt = _STILL_COMPILING if isinstance(error, StillCompilingError) else _NO_SPLIT_FINISHED
+        return Outcome(policy, table_of([plain]), 0, 0, [doubt], was_cut_short=True)
 
     evidence = Evidence(study, paths)
     evidence.gather(splits, deadline.share(_FOLDS_SHARE), n_jobs)
     evidence.confirm(deadline.share(_CONFIRMING_SHARE), n_jobs)
     winner, results = evidence.summary()
-    policy = _last_fit(problem, study, evidence.candidates[winner], deadline.within(study.time_limit), n_jobs)
+    chosen, trials = evidence.candidates[winner], evidence.trials_of(winner)
+    policy = fit_winner(problem, study, chosen, trials, deadline.within(study.time_limit), n_jobs)
 
     doubts = _doubts(results, winner, len(evidence.splits), len(splits))
     unconfirmed = bool(evidence.splits) and not (evidence.exact.any() or grid.is_plain)
@@ -77,6 +87,11 @@ def run_search(
         doubts.append(
             "There was no time to solve the held-out samples' MILPs, so the choice rests on estimated "
             "regrets. Allow more time, or set mip_gap in the Problem."
+        )
+    if policy.status == "pass limit" and not (policy.gap or 0.0) <= _GAP_WORTH_A_WARNING:
+        doubts.append(
+            f"The last fit used up its MILP solves, with a relative gap of {policy.gap:.2g}. Raise "
+            "max_passes, unless that gap will do."
         )
     was_cut_short = unconfirmed or len(evidence.splits) < len(splits)
     return Outcome(policy, results, winner, len(evidence.splits), doubts, was_cut_short)
@@ -88,6 +103,8 @@ def _study(samples: Samples, grid: Grid, options: dict[str, Any], deadline: Dead
         passes, advice = _MILP_PASSES, "Set mip_gap or a faster solver in the Problem, or total_time_limit."
     else:
         passes, advice = _LP_PASSES, "Set n_jobs or total_time_limit, or use fewer folds."
+    if time_limit is not None and deadline.seconds_left is None:
+        wait_for_compiled_code(samples.batch, deadline)  # or the first fit would spend its time on that
     integer_deadline = Deadline(0.0) if grid.is_plain else deadline.share(_HINDSIGHT_SHARE).within(time_limit)
     hindsight = Hindsight.solve(
         samples.batch,
@@ -97,8 +114,17 @@ def _study(samples: Samples, grid: Grid, options: dict[str, Any], deadline: Dead
         deadline=deadline.at,
         integer_deadline=integer_deadline.at,
     )
-    loss, relax = Loss.from_options(options), options["integers"] == "relax"
-    return Study(samples, hindsight, loss, options["fit_intercept"], relax, options["tol"], time_limit)
+    return Study(
+        samples,
+        hindsight,
+        loss=Loss.from_options(options),
+        fit_intercept=options["fit_intercept"],
+        relax=options["integers"] == "relax",
+        tol=options["tol"],
+        time_limit=time_limit,
+        max_passes=options["max_passes"] or np.inf,
+        retreats=options["on_unbounded"] == "retreat",
+    )
 
 
 def _path(study: Study, grid: Grid, l2: float, deadline: Deadline, n_jobs: int | None) -> list[Candidate]:
@@ -107,32 +133,14 @@ def _path(study: Study, grid: Grid, l2: float, deadline: Deadline, n_jobs: int |
     return grid.path(fitter.trainer, fitter.oracle, fitter.anchors)
 
 
-def _last_fit(
-    problem: Problem, study: Study, candidate: Candidate, deadline: Deadline, n_jobs: int | None
+def _without_search(
+    problem: Problem, samples: Samples, plain: Candidate, options: dict[str, Any], deadline: Deadline
 ) -> Policy:
-    lam, mu, anchor, l2 = candidate
-    if lam and not (study.hindsight.is_exact or study.relax):
-        rough = study.rough_fitter(l2, n_jobs).fit(candidate, deadline.at)
-        return _uncertified(problem, study.samples, rough.predictor, candidate)
-    trainer = study.trainer(l2, n_jobs, relax=study.relax)
-    fit = trainer.fit(lam, mu, anchor, tol=study.tol, time_limit=deadline.seconds_left)
-    return linear_policy(problem, study.samples, trainer, fit, anchor=anchor)
-
-
-def _without_search(problem: Problem, samples: Samples, plain: Candidate, options: dict[str, Any]) -> Outcome:
     """Return plain regression, for which no programme need be solved."""
     loss = replace(Loss.from_options(options), l2=plain.l2)
     data = samples.batch, samples.X, samples.Z
     trainer = Trainer(*data, weight=samples.weight, loss=loss, fit_intercept=options["fit_intercept"])
-    policy = _uncertified(problem, samples, Linear(*trainer.baseline), plain)
-    return Outcome(policy, table_of([plain]), 0, 0, [_NO_SPLIT_FINISHED], True)
-
-
-def _uncertified(problem: Problem, samples: Samples, predictor: Linear, candidate: Candidate) -> Policy:
-    """Return a policy whose V there was no time to find."""
-    lam, mu, anchor, _ = candidate
-    names = samples.feature_names
-    return Policy(problem, predictor, feature_names=names, lam=lam, mu=mu, anchor=anchor, status="time limit")
+    return plain_policy(problem, samples, trainer, plain, options["tol"], deadline)
 
 
 def _doubts(results: dict[str, Any], winner: int, finished: int, splits: int) -> list[str]:
@@ -156,6 +164,7 @@ def _doubts(results: dict[str, Any], winner: int, finished: int, splits: int) ->
     if np.isinf(results["regret"][winner]):
         doubts.append(
             "Every candidate left the problem unbounded for some held-out sample, and new samples may do "
-            "the same. The choice did so least often. Bound the model's variables."
+            "the same. The choice did so least often. Bound the model's variables, or set "
+            "on_unbounded='retreat'."
         )
     return doubts

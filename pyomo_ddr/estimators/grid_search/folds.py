@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_ddr.errors import InputError, SolveError
-from pyomo_ddr.estimators.tuning.candidates import Candidate
+from pyomo_ddr.estimators.grid_search.candidates import Candidate
+from pyomo_ddr.estimators.grid_search.rough_fits import RoughFitter
 from pyomo_ddr.estimators.tuning.deadline import Deadline
 from pyomo_ddr.estimators.tuning.hindsight import Hindsight
 from pyomo_ddr.estimators.tuning.judge import Judge
-from pyomo_ddr.estimators.tuning.rough_fits import RoughFitter
 from pyomo_ddr.oracles.oracle import OutOfTimeError
 from pyomo_ddr.policies.predictors import Linear
+from pyomo_ddr.policies.retreat import find_unbounded, retreat
 from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.training.integer.screening import relaxation_of
 from pyomo_ddr.training.losses.penalised import Loss
 from pyomo_ddr.training.trainer import Trainer
 from pyomo_ddr.validation.samples import Samples
@@ -44,32 +47,41 @@ class Study:
     relax: bool
     tol: float
     time_limit: float | None
+    max_passes: float
+    retreats: bool
 
     def take(self, positions: Array, sources: Array | None = None) -> Study:
         """Select samples, as `Hindsight.take` does."""
         hindsight = self.hindsight.take(positions, sources)
         return replace(self, samples=self.samples.take(positions), hindsight=hindsight)
 
-    def trainer(self, l2: float, n_jobs: int | None, *, relax: bool) -> Trainer:
-        """Return a trainer that need not solve for the true decisions again."""
-        samples, hindsight = self.samples, self.hindsight
-        trainer = Trainer(
-            samples.batch,
-            samples.X,
-            samples.Z,
-            weight=samples.weight,
-            loss=replace(self.loss, l2=l2),
-            fit_intercept=self.fit_intercept,
-            relax=relax,
-            n_jobs=n_jobs,
-        )
-        trainer.true_decisions = hindsight.relaxed_best if relax else hindsight.best
-        return trainer
+    def exact_trainer(self, l2: float, n_jobs: int | None) -> Trainer:
+        """Return a trainer of the problem as the user asked for it, which starts from the known decisions."""
+        hindsight = self.hindsight
+        if self.relax:
+            return self._trainer(l2, n_jobs, relax=True, anchors=hindsight.relaxed_best)
+        return self._trainer(l2, n_jobs, anchors=hindsight.best, pool=hindsight.pool)
 
     def rough_fitter(self, l2: float, n_jobs: int | None) -> RoughFitter:
         """Return a fitter for the candidates with this ridge penalty."""
         hindsight = replace(self.hindsight, pool=None) if self.relax else self.hindsight
-        return RoughFitter(self.trainer(l2, n_jobs, relax=True), hindsight, self.tol)
+        oracle = relaxation_of(hindsight.batch, n_jobs)
+        trainer = self._trainer(l2, n_jobs, relax=True, oracle=oracle, anchors=hindsight.relaxed_best)
+        return RoughFitter(trainer, hindsight, self.tol)
+
+    def predictions_to_judge(self, predictor: Linear, training_mean: Array) -> Array:
+        """Return the predictions for these samples, after any retreat that `decide` would make."""
+        batch, predictions = self.hindsight.batch, predictor.predict(self.samples.X)
+        if self.retreats:
+            for row in np.flatnonzero(find_unbounded(batch, predictions)):
+                with suppress(InputError):  # unbounded at the mean too, which leaves its regret infinite
+                    predictions = retreat(batch, predictions, np.array([row]), training_mean)
+        return predictions
+
+    def _trainer(self, l2: float, n_jobs: int | None, **solved: Any) -> Trainer:
+        samples, loss = self.samples, replace(self.loss, l2=l2)
+        options = {"weight": samples.weight, "loss": loss, "fit_intercept": self.fit_intercept}
+        return Trainer(samples.batch, samples.X, samples.Z, n_jobs=n_jobs, **options, **solved)
 
 
 def try_path(
@@ -84,12 +96,18 @@ def try_path(
             trials.append(_try(fitter, candidate, deadline.within(training.time_limit)))
             if deadline.has_passed:
                 return None
-        predictions = [each.predictor.predict(held_out.samples.X) for each in trials if each.predictor]
+        predictions = held_out_predictions(training, held_out, trials)
         regrets = iter(Judge(held_out.hindsight, n_jobs, deadline.at).estimate(np.array(predictions)))
     except OutOfTimeError:
         return None
     no_regrets = np.full(len(held_out.samples.Z), np.nan)
     return [each._replace(regret=next(regrets) if each.predictor else no_regrets) for each in trials]
+
+
+def held_out_predictions(training: Study, held_out: Study, trials: Sequence[Trial]) -> list[Array]:
+    """Return the predictions of the trials that have a fit."""
+    mean = np.average(training.samples.Z, axis=0, weights=training.samples.weight)
+    return [held_out.predictions_to_judge(each.predictor, mean) for each in trials if each.predictor]
 
 
 def _try(fitter: RoughFitter, candidate: Candidate, deadline: Deadline) -> Trial:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddr.estimators.tuning.candidates import Candidate
+from pyomo_ddr.estimators.grid_search.candidates import Candidate
 from pyomo_ddr.estimators.tuning.hindsight import Hindsight
 from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
 from pyomo_ddr.policies.predictors import Linear
@@ -79,8 +79,12 @@ class RoughFitter:
         passes = _ANCHORED_PASSES if anchor else _PLAIN_PASSES
         theta, gap = self._method.theta, np.inf
         try:
+            self._method.oracle = self.oracle
             for _ in range(np.clip(_VISITS // len(self.anchors), 1, _MOST_ROUNDS)):
                 theta = self._method.run(lam, passes, deadline=deadline).theta
+                if isinstance(self.oracle, CompletingPool):
+                    # Completing is dear, so the gap and any more rounds make do with the points found.
+                    self._method.oracle = self.oracle.pool
                 gap = self._relative_gap(theta, lam)
                 if gap <= self.tol or time.monotonic() >= deadline:
                     break
@@ -114,7 +118,7 @@ class RoughFitter:
         batch, design, share, mu = method.batch, method.design, method.share, method.mu
         blends = method.origin_blend + (1 - mu) * design.predict(theta)
         cost, mixed = batch.cost(blends), method.decisions()
-        best = self.oracle.minimise(cost).y
+        best = method.oracle.minimise(cost).y
 
         exposure = batch.exposure(mixed)
         term = batch.objective(best, blends) - batch.k

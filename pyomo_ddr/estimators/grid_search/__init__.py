@@ -1,0 +1,1 @@
+"""The candidates, folds and last fit of `DDRRegressorCV`."""
