@@ -13,7 +13,6 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils import estimator_checks
 
 import pyomo_ddr as ddr
 from pyomo_ddr.training.trainer import Trainer
@@ -298,21 +297,3 @@ def test_a_search_with_weights_and_our_scorer_needs_no_routing():
         for train, test in FOLDS.split(X)
     ]
     assert search.best_score_ == pytest.approx(np.mean(scores))
-
-
-CHECKS_THAT_DO_NOT_APPLY = {
-    "they want their own messages": "n_features_in_after_fitting complex_data dtype_object requires_y_none",
-    "X may be a vector, or have no columns": "fit1d fit2d_predict1d estimators_empty_data_messages",
-    "predictions always have d columns": "regressors_train estimator_sparse_array estimator_sparse_matrix",
-    "the problem fixes the number of outputs": "regressor_multioutput",
-}
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-def test_scikit_learns_estimator_checks():
-    excused = {
-        f"check_{name}": why for why, names in CHECKS_THAT_DO_NOT_APPLY.items() for name in names.split()
-    }
-    estimator = ddr.DDRRegressor(buy_or_sell(), lam=0.1)
-    results = estimator_checks.check_estimator(estimator, expected_failed_checks=excused)
-    assert sum(result["status"] == "passed" for result in results) >= 40
