@@ -22,6 +22,8 @@ from pyomo_ddr.transforms.solving.cutting import add_cuts
 
 if TYPE_CHECKING:
     from pyomo_ddr.comparison import compare
+    from pyomo_ddr.estimators.corrector import DDRCorrector
+    from pyomo_ddr.estimators.forecaster import DDRForecaster
     from pyomo_ddr.estimators.linear import DDRRegressor
     from pyomo_ddr.estimators.search import DDRRegressorCV
     from pyomo_ddr.estimators.tree import DDRTreeRegressor
@@ -31,7 +33,9 @@ __version__ = "0.2.0"
 _register_old_modules()
 
 __all__ = [
+    "DDRCorrector",
     "DDRError",
+    "DDRForecaster",
     "DDRRegressor",
     "DDRRegressorCV",
     "DDRTreeRegressor",
@@ -58,6 +62,8 @@ __all__ = [
 ]
 
 _LAZY_NAMES = (
+    ("DDRCorrector", "estimators.corrector"),
+    ("DDRForecaster", "estimators.forecaster"),
     ("DDRRegressor", "estimators.linear"),
     ("DDRRegressorCV", "estimators.search"),
     ("DDRTreeRegressor", "estimators.tree"),

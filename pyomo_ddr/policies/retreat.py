@@ -87,7 +87,7 @@ def retreat_and_warn(batch: Batch, predictions: Array, training_mean: Array | No
 def with_retreat_advice(error: InputError, batch: Batch, predictions: Array) -> InputError:
     """Return the error of a solve at the predictions, naming the retreat if that would mend it."""
     try:
-        helps = find_unbounded(batch, predictions).any()
+        helps = bool(find_unbounded(batch, predictions).any())
     except InputError:
         helps = False
     advice = (

@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from types import MappingProxyType
 
+from pyomo_ddr.policies.predictors.correction import Correction
 from pyomo_ddr.policies.predictors.display import feature_labels
 from pyomo_ddr.policies.predictors.linear import Linear
 from pyomo_ddr.policies.predictors.protocol import Predictor
 from pyomo_ddr.policies.predictors.tree import LEAF, Tree
 
-__all__ = ["LEAF", "PREDICTORS", "Linear", "Predictor", "Tree", "feature_labels"]
+__all__ = ["LEAF", "PREDICTORS", "Correction", "Linear", "Predictor", "Tree", "feature_labels"]
 
 #: The predictors that a policy file may hold, by their kind.
-PREDICTORS: Mapping[str, type[Predictor]] = MappingProxyType({Linear.kind: Linear, Tree.kind: Tree})
+PREDICTORS: Mapping[str, type[Predictor]] = MappingProxyType(
+    {each.kind: each for each in (Linear, Tree, Correction)}
+)

@@ -1,0 +1,79 @@
+"""Chooses the blend of the forecasts, and the corrections to average, from regrets compared sample by sample.
+
+Regret is noisy, and the apparent best of many options is often worse than the plainest. So a change must beat
+what it replaces by some standard errors, and near-equals are averaged rather than chosen among.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_ddr.estimators.correction.candidates import CANDIDATES, FAMILIES
+from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.scoring.intervals import means_and_errors
+
+# The standard errors by which a change must win.
+_ERRORS_TO_WIN = 2.0
+# The shared shape has a handful of weights, which rescale and smooth the forecast, so it does little harm
+# if it wins by luck. A given forecast often needs that; one that was fitted to these samples, less often.
+_ERRORS_IF_SHARED_AND_GIVEN, _ERRORS_IF_SHARED_AND_FITTED = 1.0, 1.5
+# A broader blend is preferred if it is within this many standard errors of the best.
+_ERRORS_TO_TIE = 1.0
+_AVERAGED_STRENGTHS = 3
+# Differences below this share of the regret are rounding.
+_ROUNDING = 1e-9
+
+
+def choose_blend(regrets_of: Callable[[Array], Array], usual: Array, weight: Array) -> Array:
+    """Return each forecast's share. `regrets_of` takes blends as rows, and returns their samples' regrets.
+
+    The options are the best forecast, the mean of the best two, and so on. The `usual` blend stays unless it
+    is clearly worse than one of them.
+    """
+    count = len(usual)
+    if count == 1:
+        return usual
+    alone, bounded_weight = on_bounded_samples(regrets_of(np.eye(count)), weight)
+    ranks = np.argsort(np.argsort(alone @ bounded_weight, kind="stable"))
+    blends = np.array([*((ranks < size) / size for size in range(1, count + 1)), usual])
+    regret, weight = on_bounded_samples(regrets_of(blends), weight)
+    if len(weight) < 2:
+        return usual
+    behind, error = means_and_errors(regret - regret[(regret @ weight).argmin()], weight)
+    if behind[-1] <= _ERRORS_TO_WIN * error[-1]:
+        return usual
+    tied = np.flatnonzero(behind[:-1] <= _ERRORS_TO_TIE * error[:-1])
+    return np.asarray(blends[tied[-1]])
+
+
+def choose_shares(regret: Array, weight: Array, *, forecasts_are_given: bool) -> Array:
+    """Return each candidate's share of the correction. They add up to 1, or are all 0.
+
+    `regret` has a row for no correction, and then one for each of the `CANDIDATES`. In each family, the best
+    few strengths are averaged, unless one clearly beats another. The families that clearly gain share in
+    proportion to their squared gain.
+    """
+    regret, weight = on_bounded_samples(regret, weight)
+    shares, gains = np.zeros(len(CANDIDATES)), regret[0] - regret[1:]
+    if len(weight) < 2:
+        return shares
+    rounding = _ROUNDING * np.average(regret[0], weights=weight)
+    if_shared = _ERRORS_IF_SHARED_AND_GIVEN if forecasts_are_given else _ERRORS_IF_SHARED_AND_FITTED
+    for family in FAMILIES:
+        rows = np.flatnonzero([candidate.family == family for candidate in CANDIDATES])
+        best = rows[np.argsort(-gains[rows] @ weight, kind="stable")[:_AVERAGED_STRENGTHS]]
+        behind, error = means_and_errors(gains[best[0]] - gains[best], weight)
+        best = best[behind <= _ERRORS_TO_WIN * error + rounding]
+        (gain,), (error,) = means_and_errors(gains[best].mean(axis=0, keepdims=True), weight)
+        needed = if_shared if family.shape == "shared" else _ERRORS_TO_WIN
+        if gain > max(needed * error, rounding):
+            shares[best] = gain**2 / len(best)
+    return shares / shares.sum() if shares.any() else shares
+
+
+def on_bounded_samples(regret: Array, weight: Array) -> tuple[Array, Array]:
+    """Keep the samples on which every row has a decision."""
+    bounded = np.isfinite(regret).all(axis=0)
+    return regret[:, bounded], weight[bounded]

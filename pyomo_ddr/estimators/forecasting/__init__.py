@@ -1,0 +1,1 @@
+"""Fits the regressors of `DDRForecaster`, whose forecasts are then corrected."""

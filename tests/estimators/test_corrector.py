@@ -1,0 +1,338 @@
+"""DDRCorrector. Regrets are checked by listing the decisions, without the package's solvers."""
+
+import json
+import pickle
+
+import integer_cases
+import joblib
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+import reference
+from library import simplex
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.model_selection import GroupKFold, ShuffleSplit, TimeSeriesSplit
+
+import pyomo_ddr as ddr
+from pyomo_ddr.estimators.correction import candidates
+from pyomo_ddr.estimators.correction.candidates import CANDIDATES, FAMILIES, Candidate, Family, fit_candidates
+from pyomo_ddr.estimators.correction.held_out import HeldOut
+from pyomo_ddr.estimators.correction.selection import choose_blend, choose_shares
+from pyomo_ddr.estimators.tuning.deadline import Deadline
+from pyomo_ddr.estimators.tuning.hindsight import Hindsight
+from pyomo_ddr.policies import storage
+from pyomo_ddr.policies.predictors.shapes import Features
+from pyomo_ddr.validation.samples import read_known
+
+ITEMS = list("abcd")
+
+
+def cheapest_model(upper=1):
+    m = pyo.ConcreteModel()
+    m.price = pyo.Param(ITEMS, mutable=True)
+    m.buy = pyo.Var(ITEMS, bounds=(0, upper))
+    m.need = pyo.Constraint(expr=sum(m.buy.values()) >= 1 if upper is None else sum(m.buy.values()) == 1)
+    m.cost = pyo.Objective(expr=sum(m.price[i] * m.buy[i] for i in ITEMS))
+    return m
+
+
+MODEL = cheapest_model()
+PROBLEM = ddr.Problem(MODEL, MODEL.price)
+BIAS = np.array([1.5, 0.0, -1.5, 0.0])
+
+
+def prices(size, seed=0, noise=0.3):
+    """Return features, outcomes, and the outcomes' true means."""
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(size, 2))
+    mean = 10 + X @ [[1, -1, 0, 0.5], [0, 0.5, 1, -1]]
+    return X, mean + noise * random.normal(size=mean.shape), mean
+
+
+def regrets(predictions, Z):
+    return Z[np.arange(len(Z)), predictions.argmin(axis=1)] - Z.min(axis=1)
+
+
+def corrector(cv=3, problem=PROBLEM, **options):
+    return ddr.DDRCorrector(problem, cv, verbose=False, **options)
+
+
+X, Z, MEAN = prices(120)
+X_NEW, Z_NEW, MEAN_NEW = prices(1000, seed=1)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return corrector().fit(X, Z, forecast=MEAN + BIAS)
+
+
+def test_a_biased_forecast_is_mended_and_the_gain_is_what_new_samples_show(fitted):
+    before = regrets(MEAN_NEW + BIAS, Z_NEW).mean()
+    after = regrets(fitted.predict(X_NEW, forecast=MEAN_NEW + BIAS), Z_NEW).mean()
+    assert after < 0.3 * before
+    assert fitted.gain_interval_[0] < fitted.gain_ < fitted.gain_interval_[1]
+    assert fitted.gain_ == pytest.approx(1 - after / before, abs=0.1)
+    score = fitted.score(X_NEW, Z_NEW, forecast=MEAN_NEW + BIAS)
+    assert score == pytest.approx(-after / Z_NEW.min(axis=1).mean())
+
+
+def test_the_table_starts_with_the_forecast_as_it_is(fitted):
+    table = pd.DataFrame(fitted.cv_results_)
+    assert len(table) == 1 + len(CANDIDATES) and table.share.sum() == pytest.approx(1)
+    assert table.param_shape[0] == "none"
+    assert table.regret[0] == pytest.approx(regrets(MEAN + BIAS, Z).mean())
+    assert_allclose(table.gain, table.regret[0] - table.regret, atol=1e-12)
+
+
+def test_it_prints_its_choice(capsys):
+    estimator = ddr.DDRCorrector(PROBLEM, 2).fit(None, Z, forecast=MEAN + BIAS)
+    assert capsys.readouterr().out == f"{estimator}\n"
+    assert "shift" in str(estimator) and f"{estimator.gain_interval_[0]:.1%}" in str(estimator)
+
+
+def test_a_forecast_that_cannot_be_bettered_comes_back_untouched():
+    estimator = corrector().fit(X, MEAN, forecast=MEAN)
+    assert_array_equal(estimator.predict(X_NEW, forecast=Z_NEW), Z_NEW)
+    assert estimator.gain_ == 0 and "correction: none" in estimator.summary_
+
+
+def test_the_gain_is_not_flattered_by_the_choice():
+    """The forecast is the true mean, so no correction truly gains. The apparent best always seems to."""
+    apparent, reported = [], []
+    for seed in range(8):
+        features, outcomes, mean = prices(45, seed, noise=1.5)
+        estimator = corrector().fit(features, outcomes, forecast=mean)
+        apparent.append(estimator.cv_results_["gain"].max() / estimator.cv_results_["regret"][0])
+        reported.append(estimator.gain_)
+    assert np.mean(apparent) > 0.05 and np.mean(reported) < 0.01
+
+
+@pytest.mark.parametrize(
+    "family", [Family("shift", 0.0), Family("shared", 0.0), Family("wide", 1.0)], ids=str
+)
+def test_with_enough_passes_a_candidate_is_the_vertex_references_ddr(family, monkeypatch):
+    monkeypatch.setattr(candidates, "_PASSES", 400)
+    problem, size = ddr.Problem(*simplex.build()), len(simplex.Z)
+    outcomes, standard = simplex.Z, (simplex.X - simplex.X.mean(axis=0)) / simplex.X.std(axis=0)
+    forecast = outcomes * np.random.default_rng(0).uniform(0.5, 1.5, outcomes.shape)
+    features = Features(simplex.X, forecast[..., None], np.ones(1))
+    hindsight, wanted = Hindsight.solve(read_known(problem, None, size), outcomes), Candidate(family, 0.3)
+    fits = fit_candidates(
+        features, hindsight, np.full(size, 1 / size), [wanted], seed=0, deadline=Deadline(), n_jobs=1
+    )
+
+    blends = 2 * forecast - outcomes
+    term = (hindsight.batch.objective(hindsight.best, blends) - problem.solve(blends).value).mean()
+    lam = 0.3 * np.linalg.norm(outcomes - forecast, axis=1).mean() ** 2 / abs(term)
+    columns = standard if family.shape == "wide" else features.of(family.shape)
+    right = reference.fit(
+        simplex.arrays, columns, outcomes, lam=lam, mu=-1, anchor=True, l2=family.l2, forecast=forecast
+    )
+    expected = reference.predict(columns, right.coef, right.intercept)
+    assert abs(expected).max() > 0.01
+    assert_allclose(fits.terms[wanted].predict(features.of(family.shape)), expected, atol=2e-3)
+
+
+def test_features_mend_what_no_shift_can():
+    def forecast(features, mean):
+        return mean + 2 * np.cos(2 * features[:, :1]) * [1, -1, 1, -1]
+
+    features, outcomes, mean = prices(300)
+    estimator = corrector().fit(features, outcomes, forecast=forecast(features, mean))
+    corrected = estimator.predict(X_NEW, forecast=forecast(X_NEW, MEAN_NEW))
+    assert regrets(corrected, Z_NEW).mean() < 0.5 * regrets(forecast(X_NEW, MEAN_NEW), Z_NEW).mean()
+    assert "kernel" in estimator.summary_
+
+
+def test_per_item_features_are_shared_by_the_items():
+    random = np.random.default_rng(0)
+    items, items_new = random.normal(size=(120, 4, 2)), random.normal(size=(1000, 4, 2))
+    estimator = corrector().fit(items, Z, forecast=MEAN + 2 * items[..., 0])
+    forecast = MEAN_NEW + 2 * items_new[..., 0]
+    corrected = estimator.predict(items_new, forecast=forecast)
+    assert regrets(corrected, Z_NEW).mean() < 0.2 * regrets(forecast, Z_NEW).mean()
+
+
+def test_several_forecasts_are_blended_by_name_and_a_useless_one_is_dropped():
+    def forecasts(mean, seed):
+        noise = np.random.default_rng(seed).normal(size=(3, *mean.shape))
+        return {"good": mean + 0.5 * noise[0], "fine": mean + 0.5 * noise[1], "useless": 20 * noise[2]}
+
+    estimator = corrector().fit(None, Z, forecast=forecasts(MEAN, 2))
+    assert estimator.blend_ == {"good": 0.5, "fine": 0.5, "useless": 0.0}
+    new = forecasts(MEAN_NEW, 3)
+    corrected = estimator.predict(None, forecast=dict(reversed(new.items())))
+    assert regrets(corrected, Z_NEW).mean() < regrets(new["good"], Z_NEW).mean()
+
+
+def test_the_usual_blend_stays_unless_it_clearly_loses():
+    noise = np.random.default_rng(0).normal(size=(2, 100))
+    noise -= noise.mean(axis=1, keepdims=True)
+    mean, weight = np.array([0.5, 0.5]), np.ones(100)
+    for handicap, expected in ((0.1, mean), (2.0, [1, 0])):
+        own = 5 + noise + [[0], [handicap]]
+        assert_array_equal(choose_blend(lambda blends, own=own: blends @ own, mean, weight), expected)
+
+
+def test_only_a_family_that_clearly_gains_has_a_share():
+    noise = np.random.default_rng(0).normal(size=100)
+    noise = (noise - noise.mean()) / noise.std()  # a standard error of 0.1
+    *_, wide, kernel = FAMILIES
+    gains = np.array([{wide: 0.15, kernel: 0.3}.get(each.family, -1.0) for each in CANDIDATES])
+    regret = np.vstack([np.full(100, 9.0), 9 - gains[:, None] + noise])
+    shares = choose_shares(regret, np.ones(100), forecasts_are_given=True)
+    assert {each.family for each, share in zip(CANDIDATES, shares, strict=True) if share} == {kernel}
+
+
+def test_units_change_no_decision(fitted):
+    scaled = corrector().fit(X * [1e3, 1e-2] + 7, 1e4 * Z, forecast=1e4 * (MEAN + BIAS))
+    predicted = scaled.predict(X_NEW * [1e3, 1e-2] + 7, forecast=1e4 * (MEAN_NEW + BIAS))
+    assert_allclose(predicted / 1e4, fitted.predict(X_NEW, forecast=MEAN_NEW + BIAS), rtol=1e-3)
+
+
+def test_frames_are_matched_by_label(fitted):
+    def frame(values, columns=ITEMS):
+        return pd.DataFrame(values, columns=columns).iloc[:, ::-1]
+
+    features = pd.DataFrame(X, columns=["u", "v"])
+    estimator = corrector().fit(features, pd.DataFrame(Z, columns=ITEMS), forecast=frame(MEAN + BIAS))
+    predicted = estimator.predict(frame(X_NEW, ["u", "v"]), forecast=frame(MEAN_NEW))
+    assert_allclose(predicted, fitted.predict(X_NEW, forecast=MEAN_NEW))
+
+
+def test_samples_of_weight_0_do_not_count_and_others_do(fitted):
+    def padded(values):
+        return np.vstack([values, np.full((9, values.shape[1]), np.nan)])
+
+    weight = np.append(np.full(120, 3.0), np.zeros(9))
+    estimator = corrector().fit(padded(X), padded(Z), sample_weight=weight, forecast=padded(MEAN + BIAS))
+    assert_allclose(estimator.predict(X_NEW, forecast=MEAN_NEW), fitted.predict(X_NEW, forecast=MEAN_NEW))
+
+    sign = np.resize([1, -1], 120)
+    estimator.fit(None, Z, sample_weight=np.where(sign > 0, 1, 0.01), forecast=MEAN + sign[:, None] * BIAS)
+    corrected = estimator.predict(None, forecast=MEAN_NEW + BIAS)
+    assert regrets(corrected, Z_NEW).mean() < 0.4 * regrets(MEAN_NEW + BIAS, Z_NEW).mean()
+
+
+@pytest.mark.parametrize(
+    ("cv", "held_out"),
+    [
+        (TimeSeriesSplit(3), 90),
+        (GroupKFold(2), 120),
+        (ShuffleSplit(1, test_size=60, random_state=0), 60),
+        ([(range(60), range(60, 120)), (range(80), range(80, 120))], 60),
+    ],
+)
+def test_any_splitter(cv, held_out):
+    groups = np.arange(120) % 4 if isinstance(cv, GroupKFold) else None
+    estimator = corrector(cv).fit(None, Z, groups=groups, forecast=MEAN + BIAS)
+    assert estimator.gain_ > 0.5 and f"{held_out} samples" in estimator.summary_
+
+
+def test_workers_do_not_change_the_result_but_the_seed_does(fitted):
+    expected = fitted.predict(X_NEW, forecast=MEAN_NEW)
+    with joblib.parallel_config(backend="threading"):
+        threaded = corrector(n_jobs=2).fit(X, Z, forecast=MEAN + BIAS)
+    assert_array_equal(threaded.predict(X_NEW, forecast=MEAN_NEW), expected)
+    reseeded = corrector(random_state=1).fit(X, Z, forecast=MEAN + BIAS)
+    assert not np.array_equal(reseeded.predict(X_NEW, forecast=MEAN_NEW), expected)
+
+
+@pytest.mark.parametrize("case", ["knapsack", "lot sizing"])
+def test_a_milps_gain_comes_from_real_decisions(case):
+    problem, _, outcomes, known = integer_cases.CASES[case](30)
+    forecast = outcomes + np.median(outcomes) * np.resize([0.3, -0.3], outcomes.shape[1])
+    estimator = corrector(2, problem).fit(None, outcomes, known, forecast=forecast)
+    assert estimator.gain_ > 0.3 and not estimator.cv_results_["exact"].any()
+    before = ddr.metrics.normalized_regret(problem, outcomes, forecast, known=known)
+    assert -estimator.score(None, outcomes, known, forecast=forecast) < 0.5 * before
+
+
+def test_a_milps_real_decisions_overrule_its_estimates(monkeypatch):
+    problem, _, outcomes, _ = integer_cases.knapsack(16)
+    forecast = outcomes * np.random.default_rng(0).uniform(0.99, 1.01, outcomes.shape)
+    harmful = np.array([each.family.shape == "shift" and each.strength == 30 for each in CANDIDATES]) * 1e4
+    monkeypatch.setattr(HeldOut, "shares", lambda *_: harmful)
+    estimator = corrector(2, problem).fit(None, outcomes, forecast=forecast)
+    assert estimator.gain_ <= 0
+    assert_array_equal(estimator.predict(None, forecast=forecast), forecast)
+
+
+def test_unbounded_forecasts_abort_neither_the_fit_nor_a_decision():
+    model = cheapest_model(upper=None)
+    forecast = MEAN + BIAS
+    forecast[::20, 2] = -1
+    estimator = corrector(problem=ddr.Problem(model, model.price)).fit(None, Z, forecast=forecast)
+    assert np.isfinite(estimator.cv_results_["regret"]).all() and estimator.gain_ > 0
+    with pytest.warns(ddr.DDRWarning, match="Sample 1 is unbounded"):
+        decisions = estimator.decide(None, forecast=[[9, 12, 12, 12], [10, 10, 10, -900]])
+    assert_allclose(decisions.y, [[1, 0, 0, 0], [0, 0, 0, 1]])
+
+
+@pytest.fixture(scope="module")
+def with_every_shape():
+    forecasts = np.stack([MEAN + BIAS, Z], axis=2)
+    hindsight = Hindsight.solve(read_known(PROBLEM, None, 120), Z)
+    features, share = Features(X, forecasts, np.array([0.7, 0.3])), np.full(120, 1 / 120)
+    fits = fit_candidates(features, hindsight, share, CANDIDATES, seed=0, deadline=Deadline(), n_jobs=1)
+    correction = fits.average(np.full(len(CANDIDATES), 1 / len(CANDIDATES)))
+    policy = ddr.Policy(PROBLEM, correction, forecast_names=("0", "1"), on_unbounded="retreat")
+    return policy, fits.predictions(X, forecasts)[1:].mean(axis=0)
+
+
+def test_the_average_of_the_candidates_saves_and_loads_exactly(with_every_shape, tmp_path):
+    policy, mean_of_candidates = with_every_shape
+    predicted = policy.predict(X, forecast=[MEAN + BIAS, Z])
+    assert_allclose(predicted, mean_of_candidates)
+    policy.save(tmp_path / "policy.json")
+    for loaded in (ddr.Policy.load(tmp_path / "policy.json"), pickle.loads(pickle.dumps(policy))):
+        assert_array_equal(loaded.predict(X, forecast=[MEAN + BIAS, Z]), predicted)
+        assert loaded.on_unbounded == "retreat" and "shift + shared + wide + kernel" in repr(loaded)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: data.update(kernel=None),
+        lambda data: data.update(blend=[1.0]),
+        lambda data: data.update(feature_shape=[3]),
+        lambda data: data["terms"].update(cubic=data["terms"]["wide"]),
+        lambda data: data["terms"].update(shared=data["terms"]["wide"]),
+        lambda data: data["kernel"].update(widths=[0.0, 1.0]),
+    ],
+)
+def test_a_damaged_correction_is_refused(with_every_shape, tmp_path, damage):
+    path = tmp_path / "policy.json"
+    with_every_shape[0].save(path)
+    document = json.loads(path.read_text())
+    damage(document["content"]["predictor"])
+    path.write_text(json.dumps(document | {"sha256": storage.checksum(document["content"])}))
+    with pytest.raises(ddr.InputError, match="changed or damaged"):
+        ddr.Policy.load(path)
+
+
+@pytest.mark.parametrize(
+    ("options", "rows", "message"), [({"total_time_limit": 0}, 120, "Time ran out"), ({}, 1, "one sample")]
+)
+def test_without_evidence_the_forecast_is_kept(options, rows, message):
+    with pytest.warns(ddr.DDRWarning, match=message):
+        estimator = corrector(**options).fit(None, Z[:rows], forecast=MEAN[:rows] + BIAS)
+    assert_array_equal(estimator.predict(None, forecast=MEAN_NEW), MEAN_NEW)
+    assert np.isnan(estimator.gain_) and "not measured" in estimator.summary_
+    assert (estimator.policy_.status == "time limit") == bool(options)
+
+
+@pytest.mark.parametrize(
+    ("options", "forecast", "message"),
+    [
+        ({}, None, "needs a forecast"),
+        ({}, MEAN[:50], "50"),
+        ({"random_state": "a"}, MEAN, "random_state must"),
+        ({"total_time_limit": -1}, MEAN, "total_time_limit must"),
+        ({"on_unbounded": "skip"}, MEAN, "on_unbounded must"),
+    ],
+)
+def test_refusals(options, forecast, message):
+    with pytest.raises(ddr.InputError, match=message):
+        corrector(**options).fit(X, Z, forecast=forecast)

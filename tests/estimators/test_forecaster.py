@@ -1,0 +1,208 @@
+"""DDRForecaster: the regressors that it takes, and how it fits them."""
+
+import pickle
+
+import integer_cases
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from lightgbm import LGBMRegressor
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.compose import make_column_transformer
+from sklearn.dummy import DummyRegressor
+from sklearn.linear_model import HuberRegressor, LinearRegression, LogisticRegression, Ridge
+from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_predict
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+import pyomo_ddr as ddr
+from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
+from pyomo_ddr.estimators.forecasting.cross_fitting import cross_fit
+from pyomo_ddr.estimators.forecasting.defaults import AsinhRidge
+from pyomo_ddr.estimators.tuning.deadline import Deadline
+from pyomo_ddr.estimators.tuning.splits import read_splits
+from pyomo_ddr.validation.samples import read_training
+
+MODEL = shortest_path_model(3)
+PROBLEM = ddr.Problem(MODEL, predicted=MODEL.cost)
+X, Z, MEAN = make_shortest_path(700, 3, beta=6, noise=0.2, random_state=0)
+X, Z, X_NEW, Z_NEW = X[:150], Z[:150], X[150:], MEAN[150:]
+
+
+def forecaster(regressor="auto", cv=3, problem=PROBLEM, **options):
+    return ddr.DDRForecaster(problem, regressor, cv, verbose=False, **options)
+
+
+def regret(predictions):
+    return ddr.metrics.normalized_regret(PROBLEM, Z_NEW, predictions)
+
+
+def test_the_default_beats_least_squares_where_that_is_wrong_and_pickles(tmp_path):
+    fitted = forecaster().fit(X, Z)
+    assert -fitted.score(X_NEW, Z_NEW) < 0.4 * regret(LinearRegression().fit(X, Z).predict(X_NEW))
+    assert_array_equal(pickle.loads(pickle.dumps(fitted)).decide(X_NEW).y, fitted.decide(X_NEW).y)
+    with pytest.raises(ddr.InputError, match="pickle"):
+        fitted.save(tmp_path / "policy.json")
+    assert not list(tmp_path.iterdir())
+    with pytest.raises(ddr.InputError, match="its own forecasts"):
+        fitted.predict(X, forecast=Z)
+
+
+def test_where_least_squares_is_right_it_is_what_comes_out():
+    features, outcomes, _ = make_shortest_path(150, 3, noise=0.1, random_state=0)
+    fitted = forecaster().fit(features, outcomes)
+    assert fitted.blend_["ridge"] == 1
+    assert_allclose(
+        fitted.predict(X_NEW), LinearRegression().fit(features, outcomes).predict(X_NEW), rtol=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    "regressor",
+    [
+        LGBMRegressor(n_estimators=10, min_child_samples=5, n_jobs=1, verbose=-1),
+        make_pipeline(StandardScaler(), HuberRegressor()),
+        [Ridge(), Ridge(10), DummyRegressor()],
+    ],
+    ids=["LightGBM", "one output", "list"],
+)
+def test_any_regressor_decides_better_once_corrected(regressor):
+    fitted = forecaster(regressor).fit(X, Z, sample_weight=np.resize([1, 2], 150))
+    first = regressor[0] if isinstance(regressor, list) else regressor
+    alone = np.column_stack([pickle.loads(pickle.dumps(first)).fit(X, z).predict(X_NEW) for z in Z.T])
+    assert regret(fitted.predict(X_NEW)) < 0.9 * regret(alone)
+    assert not hasattr(first, "n_features_in_")
+
+
+class Spy(RegressorMixin, BaseEstimator):
+    """The one feature is the sample's number. It predicts 1 for a sample that it was fitted on."""
+
+    def fit(self, X, y):
+        self.seen_ = X[:, 0]
+        return self
+
+    def predict(self, X):
+        return np.isin(X[:, 0], self.seen_).astype(float)
+
+
+class Sum(Spy):
+    def fit(self, X, y):
+        self.total_ = y.sum()
+        return self
+
+    def predict(self, X):
+        return np.full(len(X), self.total_)
+
+
+@pytest.mark.parametrize("cv", [2, 5, 7, TimeSeriesSplit(3), KFold(4, shuffle=True, random_state=0)], ids=str)
+def test_no_forecast_has_seen_its_sample_or_its_splits_held_out_outcomes(cv):
+    numbers = np.arange(28.0)[:, None]
+
+    def fit(outcomes):
+        samples = read_training(PROBLEM, numbers, outcomes)
+        splits = read_splits(cv, samples, None, None)
+        options = {"seed": 0, "deadline": Deadline(), "n_jobs": 1}
+        return splits, cross_fit({"spy": Spy(), "sum": Sum()}, numbers, samples, splits, None, **options)
+
+    splits, fitted = fit(Z[:28])
+    assert not fitted.last[..., 0].any()
+    assert not any(part[..., 0].any() for split in fitted.splits for part in split)
+    changed = Z[:28].copy()
+    changed[splits[1].test] += 1
+    _, refitted = fit(changed)
+    assert_array_equal(np.vstack(refitted.splits[1]), np.vstack(fitted.splits[1]))
+    assert not np.array_equal(refitted.last, fitted.last)
+
+
+def test_the_last_fit_learns_from_scikit_learns_out_of_fold_forecasts():
+    samples = read_training(PROBLEM, X, Z)
+    splits = read_splits(5, samples, None, None)
+    fitted = cross_fit({"ridge": Ridge()}, X, samples, splits, None, seed=0, deadline=Deadline(), n_jobs=1)
+    assert_allclose(fitted.last[..., 0], cross_val_predict(Ridge(), X, Z))
+
+
+@pytest.mark.parametrize("library", [pd, pl], ids=["pandas", "polars"])
+def test_a_pipeline_gets_its_frame_with_text_in_any_column_order(library):
+    def frame(values, order):
+        columns = {"u": values[:, 0], "v": values[:, 1], "w": np.where(values[:, 2] > 0, "high", "low")}
+        return library.DataFrame({name: columns[name] for name in order})
+
+    encoder = make_column_transformer((OneHotEncoder(), [2]), remainder="passthrough")
+    fitted = forecaster(make_pipeline(encoder, Ridge()), 2).fit(frame(X, "uvw"), Z)
+    assert_array_equal(fitted.predict(frame(X_NEW, "wvu")), fitted.predict(frame(X_NEW, "uvw")))
+    assert fitted.feature_names_in_.tolist() == list("uvw") and fitted.n_features_in_ == 3
+    assert -fitted.score(frame(X_NEW, "uvw"), Z_NEW) < regret(np.tile(Z.mean(axis=0), (len(Z_NEW), 1)))
+    with pytest.raises(ddr.InputError, match="'w'"):
+        fitted.predict(frame(X_NEW, "uv"))
+
+
+def test_a_pipeline_that_picks_columns_by_name_takes_any_holder_later():
+    by_name = make_pipeline(make_column_transformer((StandardScaler(), ["w", "u"])), Ridge())
+    fitted = forecaster(by_name, 2).fit(pd.DataFrame(X, columns=list("uvw")), Z)
+    expected = fitted.predict(pd.DataFrame(X_NEW[:, ::-1], columns=list("wvu")))
+    assert_allclose(fitted.predict(X_NEW), expected)
+    assert_allclose(fitted.predict(pl.DataFrame(X_NEW[:, ::-1], schema=list("wvu"))), expected)
+    assert_allclose(fitted.predict(pd.Series(X_NEW[0], index=list("uvw"))), expected[:1])
+
+
+def test_per_item_features_give_one_model_for_all_items():
+    items = np.random.default_rng(0).normal(size=(60, 12, 2))
+    outcomes = 9 + items @ [1.0, -2.0]
+    fitted = forecaster(LinearRegression()).fit(items[:30], outcomes[:30])
+    assert_allclose(fitted.predict(items[30:]), outcomes[30:])
+
+
+def test_a_milp_with_known_parameters():
+    problem, features, outcomes, known = integer_cases.knapsack(60, known_room=True)
+    fitted = forecaster(problem=problem, cv=2).fit(features, outcomes, known)
+    plain = LinearRegression().fit(features, outcomes).predict(features)
+    before = ddr.metrics.normalized_regret(problem, outcomes, plain, known=known)
+    assert -fitted.score(features, outcomes, known) < 0.5 * before
+
+
+def test_weights_reach_the_regressor_or_the_user_is_told():
+    weight = np.where(np.arange(150) % 2, 1e-9, 1.0)
+    outcomes = np.where(weight[:, None] == 1, 5.0, 9.0) * np.ones(12)
+    fitted = forecaster(make_pipeline(StandardScaler(), DummyRegressor()), 2)
+    assert_allclose(fitted.fit(X, outcomes, sample_weight=weight).predict(X_NEW), 5)
+    with pytest.warns(ddr.DDRWarning, match="KNeighborsRegressor takes no sample_weight"):
+        forecaster(KNeighborsRegressor(), 2).fit(X, outcomes, sample_weight=weight)
+
+
+def test_with_no_time_one_model_still_forecasts():
+    with pytest.warns(ddr.DDRWarning, match="Time ran out"):
+        fitted = forecaster([Ridge(), DummyRegressor()], total_time_limit=0).fit(X, Z)
+    assert fitted.policy_.status == "time limit"
+    assert_allclose(fitted.predict(X_NEW), Ridge().fit(X[50:], Z[50:]).predict(X_NEW))
+
+
+def test_asinh_ridge_ignores_a_spike_and_extrapolates_in_a_straight_line():
+    x = np.linspace(-1, 1, 101)[:, None]
+    spiked = np.where(x[:, 0] == 0, 1e4, x[:, 0])
+    model = AsinhRidge().fit(x, spiked)
+    assert abs(model.predict(x) - x[:, 0]).mean() < 0.25
+    far = model.predict(np.array([[1e3], [2e3], [3e3]]))
+    assert far[2] - far[1] == pytest.approx(far[1] - far[0]) and far[1] > far[0]
+
+
+class Broken(Spy):
+    def predict(self, X):
+        return np.full(len(X), np.nan)
+
+
+@pytest.mark.parametrize(
+    ("regressor", "message"),
+    [
+        ("forest", "regressor must be"),
+        (Ridge, "regressor must be"),
+        (LogisticRegression(), "regressor must be"),
+        ([], "empty"),
+        (Broken(), "Broken must predict 12 finite numbers"),
+    ],
+)
+def test_refusals(regressor, message):
+    with pytest.raises(ddr.InputError, match=message):
+        forecaster(regressor).fit(X, Z)
