@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pyomo_ddr as ddr
+from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
@@ -111,3 +112,33 @@ def test_bad_input_is_refused_before_a_figure_opens(task):
         with pytest.raises(ddr.InputError, match=message):
             call()
     assert not plt.get_fignums()
+
+
+def test_a_correction_is_drawn_with_both_decisions():
+    model = shortest_path_model(2)
+    problem = ddr.Problem(model, predicted=model.cost)
+    outcomes = 5 + np.random.default_rng(0).normal(size=(40, 4))
+    bias = np.array([3.0, 0.0, 0.0, 0.0])
+    fitted = ddr.DDRCorrector(problem, 2, verbose=False).fit(None, outcomes, forecast=outcomes + bias)
+    outcome = np.array([4.0, 5.0, 5.0, 5.0])
+    forecast = outcome + bias
+    top, middle, bottom = ddr.plots.correction(fitted, None, forecast=forecast, outcome=outcome)
+
+    corrected = fitted.predict(None, forecast=forecast)[0]
+    assert np.array([line.get_ydata() for line in top.lines]) == pytest.approx(
+        np.array([outcome, forecast, corrected])
+    )
+    assert middle.containers[0].datavalues == pytest.approx(corrected - forecast)
+    for bars, prediction, length in zip(bottom.containers, (forecast, corrected), (10, 9), strict=True):
+        assert bars.datavalues == pytest.approx(problem.solve(prediction).y[0])
+        assert bars.get_label().endswith(f"objective {length}")
+    with pytest.raises(ddr.InputError, match="one sample"):
+        ddr.plots.correction(fitted, None, forecast=outcomes)
+
+
+def test_regions_of_a_policy_that_needs_a_forecast_are_refused():
+    model = shortest_path_model(3)
+    X, Z, mean = make_shortest_path(20, 2, random_state=0)
+    fitted = ddr.DDRRegressor(ddr.Problem(model, predicted=model.cost)).fit(X, Z, forecast=mean)
+    with pytest.raises(ddr.InputError, match="forecast"):
+        ddr.plots.decision_regions(fitted, X)
