@@ -6,7 +6,6 @@ row. Its own test divides by the largest right-hand side, so that one big bound 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -29,6 +28,21 @@ _NEARLY_SOLVED = 100
 _CERTIFICATE_TOLERANCE = 1e-10
 # Our measure adds up the residuals of which Clarabel takes the largest, so a retry asks for this much less.
 _RETRY_SHARE = 0.01
+# Retries take shorter steps, and refine each linear solve to the last digit.
+_CAREFUL = {
+    "max_step_fraction": 0.9,
+    "iterative_refinement_max_iter": 30,
+    "iterative_refinement_stop_ratio": 1.2,
+    "iterative_refinement_reltol": 1e-15,
+    "iterative_refinement_abstol": 1e-15,
+}
+# Changes to Clarabel's settings, in the order tried. Its regularisation and its own scaling cost digits.
+_ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {},
+    {**_CAREFUL, "static_regularization_constant": 1e-11},
+    {**_CAREFUL, "equilibrate_enable": False},
+    {**_CAREFUL, "static_regularization_constant": 1e-14, "max_step_fraction": 0.7},
+)
 
 
 def solve_quadratic(problem: ConicProblem, control: Control) -> ConicSolution:
@@ -48,7 +62,7 @@ def _persist(problem: ConicProblem, control: Control) -> ConicSolution:
     best, least_error = ConicSolution("error", SOLVER), np.inf
     verdicts: list[Status] = []
     standard = _Standard(problem)
-    for settings in _attempts():
+    for settings in _ATTEMPTS:
         if not control.seconds_left:
             return replace(best, status="time limit")
         solution, error = standard.solve(control, settings)
@@ -64,20 +78,6 @@ def _persist(problem: ConicProblem, control: Control) -> ConicSolution:
     if least_error > USELESS and best.status != "iteration limit":
         return ConicSolution("error", SOLVER)
     return best
-
-
-def _attempts() -> Iterator[dict[str, Any]]:
-    careful = {
-        "max_step_fraction": 0.9,
-        "iterative_refinement_max_iter": 30,
-        "iterative_refinement_stop_ratio": 1.2,
-        "iterative_refinement_reltol": 1e-15,
-        "iterative_refinement_abstol": 1e-15,
-    }
-    yield {}
-    yield {**careful, "static_regularization_constant": 1e-11}
-    yield {**careful, "equilibrate_enable": False}
-    yield {**careful, "static_regularization_constant": 1e-14, "max_step_fraction": 0.7}
 
 
 def _without_optimum(problem: ConicProblem, verdict: ConicSolution, control: Control) -> ConicSolution:

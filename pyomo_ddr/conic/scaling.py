@@ -113,12 +113,12 @@ def natural_units(problem: ConicProblem, deadline: float, *, caps_bind: bool = F
         ]
     if problem.hessian is not None:
         numbers.append((problem.hessian.diagonal(), 2 * of_variables + of_objective, False))
-    sizes = np.concatenate([_telling(values) for values, _, _ in numbers])
+    sizes = np.concatenate([_informative_sizes(values) for values, _, _ in numbers])
     effects = sp.vstack([effect for _, effect, _ in numbers], format="csr")
     caps = np.concatenate([np.broadcast_to(cap, len(values)) for values, _, cap in numbers])
     caps &= not caps_bind
-    telling = sizes > 0
-    exponents = np.round(_robust_fit(effects[telling], -np.log2(sizes[telling]), caps[telling], deadline))
+    used = sizes > 0
+    exponents = np.round(_robust_fit(effects[used], -np.log2(sizes[used]), caps[used], deadline))
 
     ends = np.cumsum([rows, *(len(cone.h) for cone in problem.cones)])
     row_units, *cone_units = np.split(2.0 ** (of_rows @ exponents), ends[:-1])
@@ -137,7 +137,7 @@ def _cone_map(problem: ConicProblem, first: int, size: int) -> sp.csr_matrix:
     return sp.csr_matrix((signs, (rows, columns)), shape=(lengths.sum(), size))
 
 
-def _telling(values: Array) -> Array:
+def _informative_sizes(values: Array) -> Array:
     """Return the sizes of `values`, and 0 for those that tell nothing about units."""
     sizes = np.where(np.isfinite(values), abs(values), 0.0)
     return np.where(sizes > NOISE * min(1.0, sizes.max(initial=0.0)), sizes, 0.0)

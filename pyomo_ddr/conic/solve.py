@@ -1,4 +1,9 @@
-"""Choose the solver for a programme."""
+"""Solve any LP, MILP, convex QP or second-order cone programme that is given as arrays.
+
+1. Rescale it so that its numbers are near 1 (`scaling`).
+2. Pass it to HiGHS if it is linear, and to Clarabel if not. `integer` rounds and repairs a MILP's point.
+3. Check the point in the original units (`verification`). After a failure, try again in other units.
+"""
 
 from __future__ import annotations
 

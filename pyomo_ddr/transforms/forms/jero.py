@@ -1,4 +1,7 @@
-"""JERO: JERO-Like with ``mu = 0``, and the valuation taken at new features."""
+"""JERO, joint estimation and robustness optimization (Zhu, Xie and Sim, 2022).
+
+It is JERO-Like with ``mu = 0``, and the valuation taken at new features.
+"""
 
 from __future__ import annotations
 

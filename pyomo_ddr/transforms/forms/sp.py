@@ -1,4 +1,6 @@
-"""SP: DDR with ``mu = 0``, and the valuation taken at new features.
+"""SP, the simultaneous process (Tulabandhula and Rudin, 2013).
+
+It is DDR with ``mu = 0``, and the valuation taken at new features.
 
 With ``lam < 0`` it is optimistic, and the weights and the decisions are minimised together::
 

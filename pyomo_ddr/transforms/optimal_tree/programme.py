@@ -52,8 +52,8 @@ def prediction_bounds(leaves: Leaves, least_size: int, ceiling: float) -> tuple[
     upper = np.minimum(target + own_reach, target.max(axis=0) + reach)
 
     # An exact leaf is the mean of its samples' outcomes, each shifted by the exposure of some decision.
-    if pull := leaves.lam * (1 - leaves.mu) / 2:
-        least, most = (target + pull * each for each in _exposure_range(leaves))
+    if step := leaves.lam * (1 - leaves.mu) / 2:
+        least, most = (target + step * each for each in _exposure_range(leaves))
     else:
         least = most = target
     lower, upper = np.maximum(lower, least.min(axis=0)), np.minimum(upper, most.max(axis=0))

@@ -39,8 +39,9 @@ def audit(record: Record, form: Form, edits: set[str], trainer: Trainer) -> Solv
     """
     model = record.model
     variables = variables_of(model)
-    telling = [v for v in variables_of(record.block) if not v.fixed] or [v for v in variables if not v.fixed]
-    if telling and all(variable.value is None for variable in telling):
+    # The user's own variables may have start values, so ours show best whether a solve has run.
+    free = [v for v in variables_of(record.block) if not v.fixed] or [v for v in variables if not v.fixed]
+    if free and all(variable.value is None for variable in free):
         raise InputError('The model must be solved first, as by pyo.SolverFactory("ddr").solve(model).')
     settle_unused(variables)
     _check_feasible(record, variables)

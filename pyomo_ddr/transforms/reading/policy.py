@@ -14,6 +14,11 @@ from pyomo_ddr.training.lam_search import SATURATED
 from pyomo_ddr.transforms.reading.solution import Solution, read_solution
 from pyomo_ddr.validation.tables import read_table
 
+# Standardised features count as collinear where a singular value is below this share of the largest.
+_COLLINEAR = 1e-10
+# Linear predictions miss their fitted map by at most this share of the largest: a solver's rounding.
+_MISFIT = 1e-7
+
 
 def _refuse(*_: Any, **__: Any) -> NoReturn:
     raise InputError(
@@ -112,7 +117,7 @@ def _linear_map(X: Any, solution: Solution) -> Linear:
         features, targets = X.reshape(predictions.size, -1), predictions.reshape(-1, 1)
     centre, spread = features.mean(axis=0), features.std(axis=0)
     scaled = (features - centre) / np.where(spread > 0, spread, 1.0)
-    slopes, _, rank, _ = np.linalg.lstsq(scaled, targets - targets.mean(axis=0), rcond=1e-10)
+    slopes, _, rank, _ = np.linalg.lstsq(scaled, targets - targets.mean(axis=0), rcond=_COLLINEAR)
     if rank < features.shape[1] or len(features) <= rank + 1:
         raise InputError(
             "X has too few samples, or constant or collinear columns, to show your model's weights. Pass "
@@ -120,7 +125,7 @@ def _linear_map(X: Any, solution: Solution) -> Linear:
         )
     coef = slopes.T / spread
     intercept = targets.mean(axis=0) - coef @ centre
-    if np.abs(features @ coef.T + intercept - targets).max() > 1e-7 * np.abs(targets).max():
+    if np.abs(features @ coef.T + intercept - targets).max() > _MISFIT * np.abs(targets).max():
         raise InputError(
             "The predictions are not linear in the columns of X. Pass the features as your model uses them, "
             "with any squares or products as columns of their own."

@@ -74,8 +74,8 @@ class DDRSolver(SolverBase):
     """Solve a training model, or any other convex LP, QP or second-order cone model, with no licence.
 
     The solver options are ``method`` ("auto", or "general" to solve the model as written even when it is
-    unedited) and ``tol`` (the relative gap, 1e-8). Whatever they are, a solution holds in the model's own
-    rows, bounds and units.
+    unedited), ``tol`` (the relative gap, 1e-8) and ``time_limit``. Whatever they are, a solution holds in the
+    model's own rows, bounds and units.
     """
 
     CONFIG = SolverConfig()

@@ -1,4 +1,9 @@
-"""The fast path: train from a model's arrays, and fill in all its variables from the result."""
+"""The fast path: solve a training model without reading its rows.
+
+1. Train from the data that the model was written from, as `DDRRegressor` does.
+2. Set the weights, and from them each sample's multipliers, cuts or decisions.
+3. Check what training does not ensure: the limits on the weights, and the row that holds ``rho`` or ``tau``.
+"""
 
 from __future__ import annotations
 

@@ -31,6 +31,9 @@ from pyomo_ddr.transforms.writing.components import (
 )
 from pyomo_ddr.transforms.writing.dual import entries
 
+# A cone solver leaves a gradient that should be 0 at up to this share of the exposures' size.
+_ZERO_GRADIENT = 1e-6
+
 
 @dataclass
 class DecisionCopy:
@@ -65,7 +68,7 @@ class DecisionCopy:
         else:
             exposures.append(scale * batch.exposure(trainer.evaluate(*trainer.baseline, 0.0, 0.0).y))
         typical = max(np.sqrt((each**2).sum(axis=1).mean()) for each in exposures) or 1.0
-        return gradient, length if length > 1e-6 * typical else 0.0
+        return gradient, length if length > _ZERO_GRADIENT * typical else 0.0
 
 
 def write_decisions(block: BlockData, task: TrainingData, scale: Any = None) -> DecisionCopy:
