@@ -15,6 +15,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from random_models import Written, cases, fit_options, options_in_units, recipes, reference_fit, seeds, styles
 from routes import ROUTES
+from solvers import each_solver
+from switched_models import LOOSE, switched_models
 
 import pyomo_ddr as ddr
 
@@ -71,6 +73,26 @@ def test_ties_break_the_same_way_in_any_order_of_samples(recipe, style, seed):
     together = problem.solve(Z).y
     assert_allclose(problem.solve(Z[order]).y, together[order], atol=1e-8)
     assert_allclose(problem.solve(Z[-1:]).y, together[-1:], atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::pyomo_ddr.DDRWarning")
+@each_solver("highs", "gurobi", "scip", "glpk", "cbc")
+@cases(15)
+@given(switched_models(), st.booleans())
+def test_decisions_hold_in_the_users_model_whatever_the_big_m_and_the_tolerances(solver, switched, loose):
+    m, optima = switched.model(), [switched.optimum(sample) for sample in range(2)]
+    problem = ddr.Problem(m, m.z, m.need, solver=solver, solver_options=LOOSE.get(solver) if loose else None)
+    if np.isinf(optima).any():
+        with pytest.raises(ddr.InputError, match="is infeasible"):
+            problem.solve(switched.Z, known=switched.need)
+        return
+    decisions = problem.solve(switched.Z, known=switched.need)
+    if not loose:
+        assert_allclose(decisions.value, optima, atol=1e-6)
+    for sample in range(2):
+        m.need.store_values(dict(enumerate(switched.need[sample])))
+        decisions.load(m, sample)
+        assert switched.violation(m, sample) < 1e-6
 
 
 def check_route(route, recipe, options, style, unit=1.0):

@@ -41,7 +41,7 @@ def oversized(constraints: Constraints, y: Array | None = None) -> Array:
     """Mark the entries of one sample that are big-Ms too large for a solver's tolerances.
 
     An *amount* is a variable that is not binary. A big-M is compared with the least amount that the model's
-    numbers speak of, or with the largest amount of the point `y` that shares a row with an integer variable.
+    numbers speak of, or, if that is larger, with the median amount that the point `y` has in such rows.
     """
     A, sizes = constraints.A, np.abs(constraints.A.data[0])
     lower, upper = constraints.lower[0], constraints.upper[0]
@@ -59,7 +59,8 @@ def oversized(constraints: Constraints, y: Array | None = None) -> Array:
     if y is not None:
         has_switch = np.bincount(A.rows, switched, minlength=A.shape[0]) > 0
         in_use = np.abs(y * is_amount)[A.columns[has_switch[A.rows]]]
-        typical = max(typical, in_use.max(initial=0.0))
+        if in_use.any():
+            typical = max(typical, np.quantile(in_use[in_use > 0], 0.5, method="lower"))
     return np.asarray(switched > _TRUSTED_RATIO * typical)
 
 

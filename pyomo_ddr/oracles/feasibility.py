@@ -166,7 +166,11 @@ class Constraints:
         given = np.where(is_finite, Y, 0.0)
         Y = self.rounded(given)
         sizes = np.abs(Y) * ~self.integer
-        noise = _CANCELLATION_ERROR * sizes.max(axis=1, initial=0.0, keepdims=True)
+        largest = sizes.max(axis=1, initial=0.0, keepdims=True)
+        # One huge value must not excuse a row in a model whose own numbers are small.
+        noise = np.clip(
+            tolerance * self._least_bound, ADDITION_ERROR * largest, _CANCELLATION_ERROR * largest
+        )
 
         of_bounds = np.maximum(np.maximum(self.lower - Y, Y - self.upper), np.abs(given - Y))
         of_bounds[~is_finite] = np.inf
@@ -191,6 +195,13 @@ class Constraints:
         """The size that a row's terms count as when all are near 0: that of the least, and at most 1."""
         terms = self._absolute.data * self.variable_floor[:, self.A.columns]
         return np.minimum(self._least_in_rows(terms), 1.0)
+
+    @cached_property
+    def _least_bound(self) -> float:
+        """The least size of any bound but 0, and at least 1."""
+        continuous = ~self.integer
+        bounds = (self.row_lower, self.row_upper, self.lower[:, continuous], self.upper[:, continuous])
+        return max(1.0, min(float(np.abs(bound[bound != 0]).min(initial=np.inf)) for bound in bounds))
 
     @cached_property
     def _absolute(self) -> SampleMatrix:

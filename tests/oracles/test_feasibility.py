@@ -31,3 +31,8 @@ def test_the_verdict_is_the_same_in_any_units(unit):
     rows = Constraints.from_arrays([[1, 1]], [unit], [unit], [0, 0], [unit, unit], [False, False])
     Y = unit * np.array([[0.3, 0.7 + 1e-10], [0.3, 0.7 + 1e-5]])
     assert rows.violations(Y).feasible.tolist() == [True, False]
+
+
+def test_one_huge_value_excuses_no_other_row():
+    rows = Constraints.from_arrays([[1, 0]], [1], [np.inf], [0, 0], [np.inf, np.inf], [False, False])
+    assert rows.violations(np.array([[1, 1e8], [0.99999, 1e8]])).feasible.tolist() == [True, False]

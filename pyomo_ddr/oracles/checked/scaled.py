@@ -15,7 +15,7 @@ from pyomo_ddr.oracles.region import Region, power_of_two
 from pyomo_ddr.oracles.solvers.base import SOLVER_TOLERANCE, Limits, Outcome, Solver
 from pyomo_ddr.oracles.solvers.highs import Highs
 from pyomo_ddr.programme.batch import Array
-from pyomo_ddr.programme.settings import DEFAULT_SETTINGS
+from pyomo_ddr.programme.settings import DEFAULT_SETTINGS, SolverSettings
 
 #: Costs that differ by this share of the largest are tied.
 TIE = 1e-12
@@ -24,6 +24,7 @@ _COST_SIZE = 4096.0
 # CBC writes its solutions with eight digits.
 _LOST_DIGITS = 1e-7
 NO_LIMITS = Limits()
+_SECOND_OPINION = SolverSettings("highs", {"presolve": "off"})
 
 
 class InfeasibleError(Exception):
@@ -72,7 +73,7 @@ class ScaledSolver:
         scaled, unit = _scaled(cost, region)
         outcome = self._run(region, scaled, limits, None if start is None else start / scale, basis)
         if outcome.x is None:
-            return Point(self._ray(region, scaled, limits, outcome) * scale, unbounded=True)
+            return self._without_optimum(region, cost, limits, outcome, tie_breaks)
         found = outcome.x
         if outcome.reduced is not None and tie_breaks:
             found = self._break_ties(region, outcome, tie_breaks, limits)
@@ -104,15 +105,22 @@ class ScaledSolver:
             raise StoppedError(outcome.message)
         return outcome
 
-    def _ray(self, region: Region, cost: Array, limits: Limits, failure: Outcome) -> Array:
+    def _without_optimum(
+        self, region: Region, cost: Array, limits: Limits, failure: Outcome, tie_breaks: Sequence[Array]
+    ) -> Point:
         """Explain a solve that found no optimum, by two that cannot be unbounded."""
         feasibility = self._run(region, np.zeros_like(cost), limits) if cost.any() else failure
         if feasibility.status == "infeasible":
             raise InfeasibleError
         if feasibility.x is not None and np.isinf(region.variable_bounds).any():
-            ray = ScaledSolver()._run(region.recession_box(), cost, NO_LIMITS).x
-            if ray is not None and cost @ ray < 0:
-                return ray
+            scaled = _scaled(cost, region)[0]
+            ray = ScaledSolver()._run(region.recession_box(), scaled, NO_LIMITS).x
+            if ray is not None and scaled @ ray < 0:
+                return Point(ray * region.column_scale, unbounded=True)
+        if feasibility.x is not None and self.solver.options is not _SECOND_OPINION.options:
+            # There is an optimum, and it is mostly a presolve that loses it.
+            second = ScaledSolver(Highs(_SECOND_OPINION, self.solver.ctrl_c))
+            return second.minimise(region, cost, limits, tie_breaks=tie_breaks)
         raise NumericalError(
             f"{self.solver.name} ended with status '{failure.message}'. "
             "Rescale the model so that its coefficients are closer in size."
