@@ -108,9 +108,14 @@ class ScaledSolver:
     def _without_optimum(
         self, region: Region, cost: Array, limits: Limits, failure: Outcome, tie_breaks: Sequence[Array]
     ) -> Point:
-        """Explain a solve that found no optimum, by two that cannot be unbounded."""
-        feasibility = self._run(region, np.zeros_like(cost), limits) if cost.any() else failure
-        if feasibility.status == "infeasible":
+        """Explain a solve that found no optimum, by others that cannot be unbounded."""
+        no_cost = np.zeros_like(cost)
+        feasibility = self._run(region, no_cost, limits) if cost.any() else failure
+        # Not every interface of Pyomo's recognises all its solver's words for infeasible.
+        verdict = (
+            ScaledSolver()._run(region, no_cost, limits) if feasibility.status == "failed" else feasibility
+        )
+        if verdict.status == "infeasible":
             raise InfeasibleError
         if feasibility.x is not None and np.isinf(region.variable_bounds).any():
             scaled = _scaled(cost, region)[0]
