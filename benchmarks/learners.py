@@ -59,12 +59,17 @@ def network(model, X, Z):
     theirs = shortestPathModel((GRID, GRID))
     columns = quiet_dataset(theirs, X, Z)[torch.arange(N)]
     spo_plus = DDRLoss(ddr.Problem(model, predicted=model.cost), lam=1, mu=-1, anchor=True, loss=None)
-    # The two take their epochs in turn, so that a busy spell does not fall on one alone.
-    runs = epochs(spo_plus, columns[:2]), epochs(pyepo.func.SPOPlus(theirs, processes=1), columns)
+    # They take their epochs in turn, so that a busy spell does not fall on one alone.
+    runs = (
+        epochs(spo_plus, columns[:2]),
+        epochs(pyepo.func.SPOPlus(theirs, processes=1), columns),
+        epochs(torch.nn.MSELoss(), columns[:2]),  # what the training loop costs without any solve
+    )
     seconds, losses = np.array(list(zip(*runs, strict=True))).T
-    np.testing.assert_allclose(*losses, rtol=1e-3)
-    ours, peer = np.median(seconds, axis=1)
+    np.testing.assert_allclose(losses[0], losses[1], rtol=1e-3)
+    ours, peer, floor = np.median(seconds, axis=1)
     print(f"Median epoch of SPO+: {ours:.3g} s, PyEPO {peer:.3g} s: {peer / ours:.1f} times faster")
+    print(f"With MSELoss it takes {floor:.3g} s, so no loss could pass {peer / floor:.1f} times")
 
 
 if __name__ == "__main__":

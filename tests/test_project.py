@@ -62,6 +62,20 @@ def test_the_three_routes_on_the_page_of_models_agree(capsys):
     assert capsys.readouterr().out.split() == [f"[{70 * 20 + 30 * 25}.]"] * 3
 
 
+def test_the_page_on_data_runs(capsys):
+    run_first_block("docs/inputs.md")
+    assert capsys.readouterr().out == "30.0 70.0\n"
+
+
+def test_the_page_on_trees_and_networks_trains_both():
+    pytest.importorskip("torch").manual_seed(0)
+    names = run_first_block("docs/learners.md")
+    problem, Z = names["problem"], names["Z"]
+    constant = ddr.metrics.regret(problem, Z, 0 * Z + Z.mean(axis=0)).sum()
+    for predictions in (names["tree"].predict(names["X"]), names["network"](names["features"])):
+        assert ddr.metrics.regret(problem, Z, predictions).sum() < constant
+
+
 def test_the_page_for_pyepo_users_runs(capsys):
     run_first_block("docs/pyepo.md")
     assert 0 < float(capsys.readouterr().out) < 0.2
