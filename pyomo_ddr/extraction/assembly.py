@@ -108,7 +108,7 @@ class _Assembly:
         if not definitions:
             return None
         defined = [definition.column for definition in definitions]
-        position = {column: at for at, column in enumerate(self.free + defined)}
+        position = {column: at for at, column in enumerate(self.free + self.auxiliary + defined)}
         terms = [
             (owner, ABSENT if column is None else position[column], ABSENT if output is None else output)
             for owner, definition in enumerate(definitions)

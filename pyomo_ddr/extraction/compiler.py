@@ -12,6 +12,7 @@ from pyomo_ddr.extraction.draft import Draft
 from pyomo_ddr.extraction.polynomials import outputs_of
 from pyomo_ddr.extraction.reading.blocks import read_block
 from pyomo_ddr.extraction.reading.roles import check_used, read_roles
+from pyomo_ddr.extraction.reformulation.alternatives import merge_conditional_definitions
 from pyomo_ddr.extraction.reformulation.big_m import linearise_conditional_rows
 from pyomo_ddr.extraction.reformulation.coefficients import predict_coefficients
 from pyomo_ddr.extraction.reformulation.definitions import substitute_predicted_rows
@@ -22,7 +23,7 @@ def extract(block: Any, predicted: Any, known: Any = ()) -> Programme:
     """Compile the active part of a block, or say why it cannot be."""
     check_block(block)
     reader = read_block(block, *read_roles(block, predicted, known))
-    substitute_predicted_rows(reader.draft)
+    _move_costs_to_objective(reader.draft)
     predict_coefficients(reader)
     in_objective = reader.predicted_in_objective | outputs_of(reader.draft.objective)
     check_used(reader.predicted, in_objective, "predicted")
@@ -33,7 +34,7 @@ def extract(block: Any, predicted: Any, known: Any = ()) -> Programme:
 def extract_from_builder(build: Any, predicted: Any, known: Any) -> Programme:
     """Compile the models that a function builds from its predicted and known arguments."""
     draft = draft_from_builder(build, predicted, known)
-    substitute_predicted_rows(draft)
+    _move_costs_to_objective(draft)
     labels = draft.outputs
     in_objective = {labels[output].component for output in outputs_of(draft.objective)}
     for name, _ in draft.predicted:
@@ -42,6 +43,11 @@ def extract_from_builder(build: Any, predicted: Any, known: Any) -> Programme:
                 f"The predicted argument {name!r} does not reach the objective. Remove it from predicted=."
             )
     return _finish(draft)
+
+
+def _move_costs_to_objective(draft: Draft) -> None:
+    merge_conditional_definitions(draft)
+    substitute_predicted_rows(draft)
 
 
 def _finish(draft: Draft) -> Programme:

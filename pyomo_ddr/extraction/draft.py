@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pyomo_ddr.extraction.polynomials import Polynomial
+from pyomo_ddr.extraction.polynomials import CONSTANT, Polynomial, is_constant
 from pyomo_ddr.programme.labels import Label, Parameter
 from pyomo_ddr.programme.link import Location
 from pyomo_ddr.programme.tape import Number, Step, Symbol, apply
@@ -23,6 +23,11 @@ def is_missing(bound: Number) -> bool:
 def part_label(label: Label, part: int | str) -> Label:
     """Return the label of one of the rows that a reformulation makes of a component."""
     return Label(label.component, (*label.index, part), f"{label.name} ({part})")
+
+
+def auxiliary_label(component: str, number: int) -> Label:
+    """Return the label of a row or a column that the user did not write."""
+    return Label(component, (number,), f"{component}[{number}]")
 
 
 class Domain(NamedTuple):
@@ -62,6 +67,11 @@ class Switch(NamedTuple):
     origin: str
     big_m: dict[int, float]
 
+    @property
+    def is_always_off(self) -> bool:
+        """Whether fixed variables switch the row off in every sample."""
+        return bool(self.off) and is_constant(self.off) and not isinstance(self.off[CONSTANT], Symbol)
+
 
 @dataclass(slots=True)
 class Row:
@@ -89,6 +99,13 @@ class Row:
         if isinstance(self.lower, Symbol) and isinstance(self.upper, Symbol):
             return self.lower.slot == self.upper.slot
         return self.lower == self.upper
+
+
+class Choice(NamedTuple):
+    """A disjunction of which exactly one alternative holds, and the `origins` of their rows' switches."""
+
+    label: Label
+    origins: tuple[str, ...]
 
 
 class Definition(NamedTuple):
@@ -119,6 +136,7 @@ class Draft:
     rows: list[Row] = field(default_factory=list)
     objective: Polynomial = field(default_factory=dict)
     data: dict[str, Datum] = field(default_factory=dict)
+    choices: list[Choice] = field(default_factory=list)
     definitions: list[Definition] = field(default_factory=list)
     locations: tuple[Location | None, ...] | None = None
 

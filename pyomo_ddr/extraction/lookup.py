@@ -7,6 +7,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.component_namer import index_repr
+from pyomo.gdp import Disjunction
 
 from pyomo_ddr.extraction.components import check_block
 
@@ -18,12 +19,12 @@ class Lookup:
 
     `given` is the model if it has all the `wanted` names. Otherwise it stands in for the compiled block,
     whatever its own name: ``day[2]`` for ``day[1]``, say. `block` is the counterpart of the compiled block.
-    Constraints are found only if `rows` is set.
+    Constraints and disjunctions are found only if `rows` is set.
     """
 
     def __init__(self, given: Any, compiled: str, wanted: Sequence[str], *, rows: bool = False) -> None:
         check_block(given)
-        kinds = (*_KINDS, pyo.Constraint) if rows else _KINDS
+        kinds = (*_KINDS, pyo.Constraint, Disjunction) if rows else _KINDS
         self._in_model = _members_by_name(given.model(), kinds)
         is_model = given.parent_block() is None
         if is_model and all(name in self._in_model for name in wanted):

@@ -27,8 +27,8 @@ class Decisions:
     Attributes
     ----------
     y : ndarray of shape (N, n)
-        The values of the model's free variables. Those that rows define as costs come last, and are
-        valued at the parameters that were solved for.
+        The values of the model's free variables. Those that rows define as costs come last. They are
+        valued at the parameters that were solved for, or at the model's own costs if a Var is predicted.
     value : ndarray of shape (N,)
         The objective at the parameters that were solved for, in the model's own sense and units.
     variables : tuple of str
@@ -105,11 +105,13 @@ class Decisions:
 def decisions_from(programme: Programme, batch: Batch, Y: Array, Z: Array, rows: Any) -> Decisions:
     """Turn the programme's columns into the user's variables: drop the auxiliary, and add the defined."""
     link, value = programme.link, batch.objective(Y, Z)
-    Y = Y[:, : Y.shape[1] - link.auxiliary]
+    columns = len(programme.variables)
     if link.definitions is not None:
         steps = [] if batch.known is None else run(programme.tape, batch.known)
         Y = link.definitions.extend(Y, Z, steps)
         _warn_of_dropped_bounds(link.definitions, Y, steps)
+    if link.auxiliary:
+        Y = np.delete(Y, np.s_[columns - link.auxiliary : columns], axis=1)
     return Decisions(Y, value, programme.decided, programme.block, rows, link, programme.tape, batch.known)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.boolean_var import BooleanVarData
 from pyomo.core.base.var import VarData
-from pyomo.gdp import Disjunct
+from pyomo.core.expr.visitor import identify_variables
+from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.extraction.components import present_value
@@ -54,6 +55,8 @@ def settle_defined_variables(lookup: Lookup, definitions: Definitions) -> None:
     """
     for label, row in zip(definitions.variables, definitions.rows, strict=True):
         variable, constraint = lookup.get(label.name), lookup.get(row.name)
+        if constraint is not None and constraint.ctype is Disjunction:
+            constraint = _in_chosen_alternative(constraint, variable)
         if constraint is None or variable.fixed:
             continue
         lower, body, upper = constraint.to_bounded_expression()
@@ -65,6 +68,16 @@ def settle_defined_variables(lookup: Lookup, definitions: Definitions) -> None:
             variable.set_value(start + step, skip_validation=True)
             slope = (pyo.value(residual) - at_start) / step
             variable.set_value(start - at_start / slope if slope else start, skip_validation=True)
+
+
+def _in_chosen_alternative(disjunction: Any, variable: Any) -> Any:
+    """Return the constraint of the chosen Disjunct that holds a variable, or None."""
+    for disjunct in disjunction.disjuncts:
+        if disjunct.indicator_var.value:
+            for constraint in disjunct.component_data_objects(pyo.Constraint, active=True):
+                if any(each is variable for each in identify_variables(constraint.expr)):
+                    return constraint
+    return None
 
 
 def _follow_binaries(block: Any, written: set[int]) -> None:

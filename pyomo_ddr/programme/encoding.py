@@ -180,7 +180,7 @@ def _decode_link(data: Any, programme: Programme) -> ModelLink:
     require(0 <= auxiliary < len(programme.variables), "the number of auxiliary variables is out of range")
     definitions = None
     if data["definitions"] is not None:
-        free = len(programme.variables) - auxiliary
+        free = len(programme.variables)
         definitions = _decode_definitions(data["definitions"], free, len(programme.outputs), steps)
     names = tuple(typed(name, str) for name in typed(data["data"]["names"], list))
     locations = None

@@ -22,8 +22,9 @@ class Definitions:
     """The variables that were substituted, each after those that it is defined by, and their `rows`.
 
     A row of `terms` holds the positions of the defined variable, of a variable and of a predicted entry,
-    whose product with the entry of `factors` is one term of the definition. Variables are counted as in
-    `Decisions.y`. `lower` and `upper` are the bounds that the programme does without.
+    whose product with the entry of `factors` is one term of the definition. The programme's columns are
+    counted first, and then the defined variables. `lower` and `upper` are the bounds that the programme does
+    without. Where each alternative of a disjunction has a row, `rows` names the disjunction.
     """
 
     variables: tuple[Label, ...]
@@ -34,7 +35,7 @@ class Definitions:
     upper: Entries
 
     def extend(self, Y: Array, Z: Array, steps: Sequence[Array]) -> Array:
-        """Append the defined variables to the free ones in `Y`. `steps` are the results of the tape."""
+        """Append the defined variables to the columns in `Y`. `steps` are the results of the tape."""
         size, free = Y.shape
         ones = np.ones((size, 1))
         values = np.hstack([Y, np.zeros((size, len(self.variables))), ones])

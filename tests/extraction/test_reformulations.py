@@ -104,6 +104,24 @@ def piecewise(m):
     m.cost.set_value(m.spend + m.fee)
 
 
+def discount(m):
+    m.paid, m.extra, m.total = pyo.Var(), pyo.Var(), pyo.Var()
+    m.contract = gdp.Disjunction(
+        expr=[
+            [m.paid == m.price[0] * m.buy[0], m.extra == 0, m.buy[0] <= 2],
+            [2 * m.paid == 1.5 * m.price[0] * m.buy[0] + m.buy[1] + m.need, m.extra == m.price[1]],
+            [m.paid == 7, m.extra == m.price[2] * m.buy[0] / 9, m.buy[0] == 5],
+            [m.paid == -99],
+            [m.paid == m.price[0] - 50],
+        ]
+    )
+    m.contract.disjuncts[3].deactivate()
+    m.contract.disjuncts[4].indicator_var.fix(False)
+    m.buy[0].setlb(1)
+    m.define = pyo.Constraint(expr=m.total == m.paid + m.extra + m.price[1] * m.buy[1])
+    m.cost.set_value(m.total + m.price[2] * m.buy[2])
+
+
 def bounded_by_a_row(m):
     m.buy.setub(None)
     m.room = pyo.Constraint(expr=sum(m.buy.values()) <= 2 * m.need)
@@ -119,6 +137,7 @@ STYLES = {
     "only reported": with_total(lambda m: m.total == 2 * m.spend, lambda m: m.spend),
     **{each.__name__: each for each in (chain, fixed_load, beside_another_singleton, disjunction)},
     **{each.__name__: each for each in (nested_and_inclusive, deactivated_alternative, logic, piecewise)},
+    "discount": discount,
     "bounded by a row": bounded_by_a_row,
     "sos1": sos(1),
     "sos2": sos(2),
@@ -150,7 +169,7 @@ def test_each_style_equals_highs_on_the_model_itself_and_leaves_it_untouched(sty
         assert_allclose(built.solve(costs(3, 3), NEEDS).value, decisions.value, atol=1e-7)
 
 
-@pytest.mark.parametrize("style", ["chain", "logic", "piecewise"])
+@pytest.mark.parametrize("style", ["chain", "logic", "piecewise", "discount"])
 def test_a_reformulated_model_trains_is_saved_and_is_pickled(style, tmp_path):
     build = styled(style)
     m, X, Z, known = build(), costs(1, 6), costs(3, 6), {"need": np.linspace(2, 4.5, 6)}
@@ -210,6 +229,15 @@ def test_a_dropped_bound_is_named_and_so_is_a_decision_that_breaks_it(relation):
         problem.solve([[1, 1, 1], [-1, -1, -1]])
 
 
+@pytest.mark.parametrize("z", [(1, 9, 9), (5, -9, 1), (9, 0, 1)])
+def test_a_cost_that_each_alternative_defines_has_the_value_of_the_chosen_one(z):
+    m = styled("discount")(z)
+    decisions = ddr.Problem(m, m.price).solve(z)
+    decisions.load(m)
+    assert decisions.value[0] == pytest.approx(optimum(styled("discount")(z), big_m=500))
+    assert_allclose(decisions.y[0], [m.find_component(name).value for name in decisions.variables], atol=1e-9)
+
+
 def test_booleans_and_indicators_are_loaded():
     m = styled("logic")()
     ddr.Problem(m, m.price).solve([1, 2, 9]).load(m)
@@ -267,6 +295,7 @@ REFUSED = {
     ),
     r"'buy\[1\]' has no upper bound.*SOSConstraint 'sos'": unbounded(sos(1)),
     r"'buy\[1\]' has no upper bound.*Disjunct 'idle\[1\]'": unbounded(logic),
+    r"'buy\[1\]' has no upper bound.*Disjunct 'contract": unbounded(discount),
     "LogicalConstraint 'rule' cannot be written": lambda m: (
         m.add_component("flag", pyo.BooleanVar()),
         m.add_component("rule", pyo.LogicalConstraint(expr=m.flag.implies(m.buy[0] >= 1))),
@@ -302,7 +331,7 @@ def plain_costs(z=(1, 0, 3), need=4.0, through_row=False):
     m.buy, m.sell, m.total = (
         pyo.Var(ITEMS, bounds=(0, 5)),
         pyo.Var(bounds=(0, 2)),
-        pyo.Var(bounds=(-99, None)),
+        pyo.Var(),
     )
     m.cover = pyo.Constraint(expr=sum(m.buy.values()) - m.sell >= need)
     spend = sum(m.price[i] * m.buy[i] for i in ITEMS if m.price[i])
@@ -321,6 +350,16 @@ def test_the_coefficients_of_a_var_are_predicted(pick, through_row):
     assert printed(m) == before
     assert problem.outputs == ("buy[0]", "buy[1]", "buy[2]")
     assert_agrees(problem, lambda z: plain_costs(z, through_row=through_row), costs(3))
+
+
+def test_a_bound_that_only_the_present_coefficients_imply_is_named():
+    m = plain_costs(through_row=True)
+    m.total.setlb(0)
+    with pytest.warns(ddr.DDRWarning, match="bounds of 'total' are dropped"):
+        ddr.Problem(m, m.buy)
+    m.total.setub(9)  # it can bind, and may be a limit on a quantity
+    with pytest.raises(ddr.InputError, match="'buy' has no coefficient"):
+        ddr.Problem(m, m.buy)
 
 
 def test_several_vars_are_predicted_and_a_fixed_member_still_costs():

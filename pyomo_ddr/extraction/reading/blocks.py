@@ -19,9 +19,9 @@ from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.extraction.components import check_kinds
-from pyomo_ddr.extraction.draft import LOWER, UPPER, Row, Switch, part_label
+from pyomo_ddr.extraction.draft import LOWER, UPPER, Choice, Row, Switch, auxiliary_label, part_label
 from pyomo_ddr.extraction.polynomials import CONSTANT, Polynomial, scaled, total
-from pyomo_ddr.extraction.reading.reader import Reader, auxiliary_label
+from pyomo_ddr.extraction.reading.reader import Reader
 from pyomo_ddr.extraction.reading.roles import Role
 from pyomo_ddr.programme.labels import Label
 
@@ -61,9 +61,7 @@ class _Walk:
             self.reader.add_variables(block)
         off = None if disjunct is None else self._off(disjunct)
         for constraint in block.component_data_objects(pyo.Constraint, active=True):
-            switch = (
-                None if off is None else Switch(off, f"Disjunct {disjunct.name!r}", _given_big_m(constraint))
-            )
+            switch = None if off is None else Switch(off, _origin(disjunct), _given_big_m(constraint))
             self.reader.add_row(constraint, self._label(constraint), switch)
         for sos in block.component_data_objects(pyo.SOSConstraint, active=True):
             self._add_sos(sos, disjunct)
@@ -115,6 +113,9 @@ class _Walk:
         indicators = [self._on(each) for each in disjunction.disjuncts]
         surplus = total([*indicators, scaled(enclosing, -1.0)])
         self.reader.draft.rows.append(Row(label, surplus, 0.0, 0.0 if disjunction.xor else math.inf))
+        if disjunct is None and disjunction.xor:
+            possible = (each for each, on in zip(disjunction.disjuncts, indicators, strict=True) if on)
+            self.reader.draft.choices.append(Choice(label, tuple(map(_origin, possible))))
         if disjunct is not None and not disjunction.xor:
             for place, indicator in enumerate(indicators):
                 excess = total([indicator, scaled(enclosing, -1.0)])
@@ -176,6 +177,10 @@ class _Walk:
 
     def _off(self, disjunct: Any) -> Polynomial:
         return total([_ONE, scaled(self._on(disjunct), -1.0)])
+
+
+def _origin(disjunct: Any) -> str:
+    return f"Disjunct {disjunct.name!r}"
 
 
 def _given_big_m(constraint: Any) -> dict[int, float]:

@@ -12,7 +12,17 @@ from pyomo.core.expr import EqualityExpression, InequalityExpression, MonomialTe
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.extraction.components import Namer, check_block, present_value, the_objective
-from pyomo_ddr.extraction.draft import LOWER, UPPER, Column, Datum, Domain, Draft, Row, Switch
+from pyomo_ddr.extraction.draft import (
+    LOWER,
+    UPPER,
+    Column,
+    Datum,
+    Domain,
+    Draft,
+    Row,
+    Switch,
+    auxiliary_label,
+)
 from pyomo_ddr.extraction.polynomials import CONSTANT, Polynomial, is_constant, outputs_of, scaled, total
 from pyomo_ddr.extraction.reading.roles import Role, check_used
 from pyomo_ddr.extraction.reading.walker import Fault, Walker
@@ -200,11 +210,6 @@ class Reader:
                 follows = Symbol(self.draft.steps, ("known", known[key])) if key in known else None
                 datum = Datum(math.nan if value is None else value, follows)
                 self.draft.data[self.namer.label(original).name] = datum
-
-
-def auxiliary_label(component: str, number: int) -> Label:
-    """Return the label of a row or a column that the user did not write."""
-    return Label(component, (number,), f"{component}[{number}]")
 
 
 def _read_domain(variable: Any) -> Domain:

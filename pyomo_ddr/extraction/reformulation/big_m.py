@@ -19,7 +19,13 @@ from typing import TypeAlias
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.extraction.draft import LOWER, SIDES, UPPER, Draft, Row, Switch, is_missing, part_label
-from pyomo_ddr.extraction.polynomials import CONSTANT, Polynomial, columns_of, is_constant, scaled, total
+from pyomo_ddr.extraction.polynomials import (
+    Polynomial,
+    columns_of,
+    outputs_of,
+    scaled,
+    total,
+)
 from pyomo_ddr.programme.tape import Number, Symbol, apply
 
 #: The bounds of the columns, by side.
@@ -32,7 +38,7 @@ def linearise_conditional_rows(draft: Draft) -> None:
         return
     bounds = declared_bounds(draft)
     if any(_lacks(row.terms, side, bounds) for row in draft.rows if row.switch for side in row.sides):
-        _add_implied_bounds([row for row in draft.rows if row.switch is None], bounds)
+        bounds = bounds_with_implied(draft)
     rows: list[Row] = []
     for row in draft.rows:
         rows += [row] if row.switch is None else _linear_rows(draft, row, row.switch, bounds)
@@ -44,6 +50,13 @@ def declared_bounds(draft: Draft) -> Bounds:
     return {side: [column.bound(side) for column in draft.columns] for side in SIDES}
 
 
+def bounds_with_implied(draft: Draft) -> Bounds:
+    """Return the declared bounds, and in place of missing ones those that the plain rows imply."""
+    bounds = declared_bounds(draft)
+    _add_implied_bounds([row for row in draft.rows if not (row.switch or outputs_of(row.terms))], bounds)
+    return bounds
+
+
 def extreme(terms: Polynomial, side: int, bounds: Bounds) -> Number:
     """Return the least or the greatest value of a linear polynomial within the bounds, or an infinity."""
     if _lacks(terms, side, bounds):
@@ -52,9 +65,9 @@ def extreme(terms: Polynomial, side: int, bounds: Bounds) -> Number:
 
 
 def _linear_rows(draft: Draft, row: Row, switch: Switch, bounds: Bounds) -> Iterator[Row]:
-    if is_constant(switch.off) and not isinstance(switch.off.get(CONSTANT), Symbol):
-        if not switch.off:
-            yield replace(row, switch=None)
+    if not switch.off:
+        yield replace(row, switch=None)
+    if not switch.off or switch.is_always_off:
         return
     for side in row.sides:
         reach = extreme(row.terms, side, bounds)
@@ -63,7 +76,7 @@ def _linear_rows(draft: Draft, row: Row, switch: Switch, bounds: Bounds) -> Iter
         elif side in switch.big_m:
             big_m = switch.big_m[side]
         else:
-            raise _missing_bound(draft, switch, _lacks(row.terms, side, bounds)[0])
+            raise missing_bound(draft, switch, _lacks(row.terms, side, bounds)[0])
         if is_missing(reach) or big_m != 0:
             terms = total([row.terms, scaled(switch.off, big_m * float(-side))])
             if side == UPPER:
@@ -72,7 +85,8 @@ def _linear_rows(draft: Draft, row: Row, switch: Switch, bounds: Bounds) -> Iter
                 yield Row(part_label(row.label, "lower"), terms, row.lower, math.inf)
 
 
-def _missing_bound(draft: Draft, switch: Switch, lacking: tuple[int, int]) -> InputError:
+def missing_bound(draft: Draft, switch: Switch, lacking: tuple[int, int]) -> InputError:
+    """Return the refusal of a conditional row, given the column and the side of a bound that it lacks."""
     column, side = lacking
     which, method = ("upper", "setub") if side == UPPER else ("lower", "setlb")
     return InputError(

@@ -18,7 +18,7 @@ from __future__ import annotations
 
 import heapq
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import islice
 
 from pyomo_ddr.errors import InputError, warn
@@ -53,7 +53,10 @@ def substitute_predicted_rows(draft: Draft) -> None:
     left = sorted(predicted - elimination.taken.keys())
     if left:
         raise _refusal(draft, elimination, left[0])
-    definitions = _substitute(draft, elimination.taken, predicted)
+    _substitute(draft, elimination.taken, predicted)
+
+
+def _warn_of_bounds(draft: Draft, definitions: Iterable[Definition]) -> None:
     columns = [draft.columns[definition.column] for definition in definitions]
     bounded = [each.label.name for each in columns if not all(is_missing(each.bound(side)) for side in SIDES)]
     if bounded:
@@ -67,12 +70,13 @@ def substitute_predicted_rows(draft: Draft) -> None:
 def substitute_rows_holding(draft: Draft, columns: set[int], excluded: set[int]) -> None:
     """Write into the objective those costs of `columns` that reach it through rows.
 
-    No bound is dropped, and no variable in `excluded` is solved for.
+    The columns may as well be quantities, so only bounds that the present coefficients imply are dropped. No
+    variable in `excluded` is solved for.
     """
     bounds = declared_bounds(draft)
 
     def keeps_bounds(row: Row, column: int) -> bool:
-        terms = _solved_for(row, column)
+        terms = solved_for(row, column)
         return elimination.weight.get(column, 0.0) != 0 and all(
             _is_within(extreme(terms, side, bounds), side, bounds[side][column]) for side in SIDES
         )
@@ -123,7 +127,7 @@ class _Elimination:
             self.taken[position] = column
             wanted.discard(position)
             weight = self.weight.get(column, 0.0)
-            for (other, output), factor in _solved_for(row, column).items():
+            for (other, output), factor in solved_for(row, column).items():
                 if other is not None and output is None:
                     self.weight[other] = self.weight.get(other, 0.0) + weight * factor
             for other in columns_of(row.terms):
@@ -179,13 +183,13 @@ class _Elimination:
         if len(list(islice(candidates, 2))) > 1:
             return False
         # In `yield * planted + bought == demand`, `bought` is a shortfall: it falls as the rest grows.
-        terms = _solved_for(row, column)
+        terms = solved_for(row, column)
         predicted = [factor for (_, output), factor in terms.items() if output is not None]
         grows = any(not isinstance(factor, Symbol) and factor > 0 for factor in predicted)
         return CONSTANT not in terms or grows or not predicted
 
 
-def _solved_for(row: Row, column: int) -> Polynomial:
+def solved_for(row: Row, column: int) -> Polynomial:
     """Return what a variable equals when the row is tight."""
     rest = {key: -factor for key, factor in row.terms.items() if key != (column, None)}
     own = row.terms[column, None]
@@ -194,7 +198,7 @@ def _solved_for(row: Row, column: int) -> Polynomial:
 
 
 def _is_sum_of_prices(row: Row, column: int) -> bool:
-    return all(output is not None for _, output in _solved_for(row, column))
+    return all(output is not None for _, output in solved_for(row, column))
 
 
 def _is_within(reach: Number, side: int, bound: Number) -> bool:
@@ -203,14 +207,14 @@ def _is_within(reach: Number, side: int, bound: Number) -> bool:
     return not isinstance(reach, Symbol) and not isinstance(bound, Symbol) and side * reach <= side * bound
 
 
-def _substitute(draft: Draft, taken: dict[int, int], wanted: set[int]) -> list[Definition]:
+def _substitute(draft: Draft, taken: dict[int, int], wanted: set[int]) -> None:
     """Substitute the `wanted` rows among those taken, and those that use their variables."""
     definitions: dict[int, Definition] = {}
     defined: set[int] = set()
     for position, column in reversed(taken.items()):
         row = draft.rows[position]
         if position in wanted or not defined.isdisjoint(columns_of(row.terms)):
-            definitions[position] = Definition(column, row.label, _solved_for(row, column))
+            definitions[position] = Definition(column, row.label, solved_for(row, column))
             defined.add(column)
     for column, _, terms in reversed(definitions.values()):
         weight = draft.objective.pop((column, None), 0.0)
@@ -220,7 +224,7 @@ def _substitute(draft: Draft, taken: dict[int, int], wanted: set[int]) -> list[D
     draft.rows = [row for position, row in enumerate(draft.rows) if position not in definitions]
     # Earlier definitions may use these variables, and must be computed after them.
     draft.definitions[:0] = definitions.values()
-    return list(definitions.values())
+    _warn_of_bounds(draft, definitions.values())
 
 
 def _refusal(draft: Draft, elimination: _Elimination, position: int) -> InputError:
@@ -231,8 +235,10 @@ def _refusal(draft: Draft, elimination: _Elimination, position: int) -> InputErr
         return InputError(f"{start}. {ONLY_THE_OBJECTIVE}")
     if row.switch is not None:
         return InputError(
-            f"{start}, and belongs to {row.switch.origin}. Only the objective may be predicted: give each "
-            "alternative a variable of its own, which is 0 in the others, and price those in the objective."
+            f"{start}, and belongs to {row.switch.origin}. Only the objective may be predicted. If it "
+            "defines a cost, define that variable by one equality in each alternative of one Disjunction. Or "
+            "give each alternative a variable of its own, which is 0 in the others, and price those in the "
+            "objective."
         )
     for column in sorted(columns_of(row.terms)):
         rows = [draft.rows[at] for at in elimination.holding[column]]
