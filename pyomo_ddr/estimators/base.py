@@ -138,7 +138,8 @@ class DecisionEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _adopt(self, policy: Policy) -> None:
         """Set the fitted attributes that all estimators have, and warn if the solve stopped short."""
-        policy = replace(policy, on_unbounded=check_on_unbounded(getattr(self, "on_unbounded", "raise")))
+        on_unbounded = check_on_unbounded(getattr(self, "on_unbounded", "raise"))
+        policy = replace(policy, on_unbounded=on_unbounded, tau=vars(policy)["tau"])  # tau may be deferred
         self.policy_, self.objective_, self.gap_ = policy, policy.objective, policy.gap
         self.n_features_in_ = policy.predictor.sample_shape(0)[-1]
         self.__dict__.pop("feature_names_in_", None)

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.estimators.base import DecisionEstimator
+from pyomo_ddr.policies.deferred import Deferred
 from pyomo_ddr.policies.policy import Policy
 from pyomo_ddr.policies.predictors import Linear
 from pyomo_ddr.policies.retreat import check_on_unbounded
@@ -255,11 +256,15 @@ def linear_policy(
         lam=fit.lam,
         mu=fit.mu,
         rho=max(fit.loss - trainer.least_loss, 0.0) if has_equivalents else None,
-        tau=fit.valuation if has_equivalents else None,
+        tau=_tau(trainer, fit) if has_equivalents else None,
         anchor=anchor,
         gap=fit.gap,
         status=fit.status,
     )
+
+
+def _tau(trainer: Trainer, fit: Fit) -> float | Deferred:
+    return fit.valuation if fit.is_valued else Deferred(trainer.valuation_for_later(fit))
 
 
 def _is_default(value: Any, default: Any) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.policies import storage
+from pyomo_ddr.policies.deferred import DeferrableField, Deferred
 from pyomo_ddr.policies.predictors import Linear, Predictor
 from pyomo_ddr.policies.retreat import check_on_unbounded, retreat_and_warn, with_retreat_advice
 from pyomo_ddr.problem.decisions import Decisions
@@ -40,7 +41,8 @@ class Policy:
         The training objective V.
     lam, rho, tau : float or None
         The parameter that gives these weights in DDR, in Robust-DDR and in JERO-Like. None where there is
-        no such parameter.
+        no such parameter. After a fit at ``lam=0``, which solves nothing, the first use of `tau` solves each
+        training sample. Saving the policy is such a use.
     mu : float or None
         The share of the true outcomes in the blend.
     anchor : bool
@@ -65,7 +67,7 @@ class Policy:
     lam: float | None = None
     mu: float | None = None
     rho: float | None = None
-    tau: float | None = None
+    tau: DeferrableField = DeferrableField()  # noqa: RUF009
     anchor: bool = False
     gap: float | None = None
     status: str = "optimal"
@@ -74,7 +76,8 @@ class Policy:
 
     def __post_init__(self) -> None:
         for name in storage.FIGURES:
-            value = getattr(self, name)
+            if isinstance(value := vars(self)[name], Deferred):
+                continue
             object.__setattr__(self, name, None if value is None or np.isnan(value) else float(value))
         object.__setattr__(self, "anchor", bool(self.anchor))
         if self.feature_names is not None:
@@ -190,7 +193,7 @@ class Policy:
 
     def __repr__(self) -> str:
         shown = ("lam", "mu", "rho", "tau", "objective")
-        figures = [f"{name}={getattr(self, name):.6g}" for name in shown if getattr(self, name) is not None]
+        figures = [f"{name}={vars(self)[name]:.6g}" for name in shown if isinstance(vars(self)[name], float)]
         figures += ["anchored"] if self.anchor else []
         figures.append(self.status + ("" if self.gap is None else f" (gap {self.gap:.1e})"))
         heading = f"Policy ({self.predictor.kind}, form {self.form!r}): {', '.join(figures)}"

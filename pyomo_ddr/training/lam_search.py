@@ -40,6 +40,8 @@ _SMALL = 1e-3
 # Step 1 extrapolates this much too far, and raises lam by a share between the other two.
 _OVERSHOOT, _LEAST_RISE, _MOST_RISE = 1.5, 0.2, 30.0
 _DEFAULT_TOLERANCE = 1e-8
+# For the notice: about how often a search solves each sample's MILP.
+_PASSES = 20
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,7 @@ def _along_path(
     deadline = deadline_after(time_limit)
     try:
         with trainer.solving_until(deadline):
+            trainer.announce("The search for lam", _PASSES, mu, time_limit)
             return meet(_Path(trainer, mu, tol, deadline))
     except OutOfTimeError:
         return trainer.out_of_time(0.0, mu)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
 
@@ -12,7 +12,8 @@ import numpy as np
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
 from pyomo_ddr.programme.batch import Array, Batch
-from pyomo_ddr.progress import progress_bar
+from pyomo_ddr.progress import Notice, progress_bar
+from pyomo_ddr.training.blend import blend
 from pyomo_ddr.training.exact.state import TrainingResult
 from pyomo_ddr.training.exact.strategy import Strategy
 from pyomo_ddr.training.fit import Fit, FitDetails
@@ -20,7 +21,7 @@ from pyomo_ddr.training.interior_point.mehrotra import Saddle
 from pyomo_ddr.training.losses.penalised import Loss
 from pyomo_ddr.training.objective.loss_term import LossTerm
 from pyomo_ddr.training.objective.training_problem import Proposal, TrainingProblem
-from pyomo_ddr.training.objective.valuation import IntegerValuation, Valuation
+from pyomo_ddr.training.objective.valuation import IntegerValuation, Valuation, mean_optimum
 from pyomo_ddr.training.objective.working_set import WorkingSet
 from pyomo_ddr.training.pool import Pool
 from pyomo_ddr.training.weight_limits import WeightLimits
@@ -32,6 +33,9 @@ Weights = tuple[Array, Array | float]
 # A valuation below this share of its terms' size is too near zero to divide by.
 _NEAR_ZERO = 0.01
 _SQUARED = Loss()
+# For the notice: about how often a fit solves each sample's MILP.
+_PLAIN_PASSES, _ANCHORED_PASSES = 3, 8
+_ADVICE = "Set time_limit, integers='relax', or mip_gap or a faster solver in the Problem."
 
 
 class UnboundedError(InputError):
@@ -226,6 +230,22 @@ class Trainer:
         details = FitDetails(valuation.value(sweep), valuation.feasible_points(sweep))
         return Fit(coef, intercept, objective, loss, lam, mu, np.nan, "evaluated", "", details)
 
+    def valuation_for_later(self, fit: Fit) -> Callable[[], float]:
+        """Return a function that finds v at a fit, whatever has become of the caller's arrays by then."""
+        assert self.at is None
+        predictions = predict(self.X, fit.coef, fit.intercept)
+        if self.forecast is not None:
+            predictions += self.forecast
+        blends = blend(self.Z, predictions, fit.mu)
+        return partial(mean_optimum, self.batch, blends, self.share, relax=self.relax, n_jobs=self.n_jobs)
+
+    def announce(self, work: str, passes: float, mu: float, time_limit: float | None) -> None:
+        """Time a few MILP solves, whose points the pool keeps, and say so if the `work` will take long."""
+        if self.oracle.integer and not len(self.pool):
+            valuation, notice = self.valuation, Notice(work, passes, _ADVICE, time_limit)
+            assert isinstance(valuation, IntegerValuation)
+            valuation.solve_a_few(valuation.blend_at(self.loss_term.start, mu), notice)
+
     def problem(self, lam: float, mu: float, anchor: bool = False) -> TrainingProblem:
         """Return the training problem at these settings."""
         anchors = self.true_decisions if anchor and lam else None
@@ -265,6 +285,8 @@ class Trainer:
         strength = 0.0 if isinstance(lam, str) else lam
         try:
             with self.solving_until(deadline), progress_bar("Training", enabled=progress) as bar:
+                if progress and max_passes:
+                    self.announce("The fit", _ANCHORED_PASSES if anchor else _PLAIN_PASSES, mu, time_limit)
                 strength = self.auto_lam(mu) if isinstance(lam, str) else lam
                 problem, earlier = self.problem(strength, mu, anchor), self._usable(start)
                 outcome = Strategy(

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_ddr.oracles.oracle import Answer, Oracle
 from pyomo_ddr.programme.batch import Array, Batch, by_rows, row_dot
+from pyomo_ddr.progress import Notice
 from pyomo_ddr.training.blend import blend
 from pyomo_ddr.training.design import Design
 from pyomo_ddr.training.integer.screening import ScreenedOracle
@@ -20,6 +21,8 @@ from pyomo_ddr.training.pool import Pool
 _LEVEL_RAY = 1e-9
 # A scaled bound this near zero is zero, and says nothing about the size of a decision.
 _ZERO_BOUND = 1e-9
+# The samples in a notice's first two chunks, and in its first three.
+_FEWEST_TIMED, _MORE_TIMED = 5, 21
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,14 @@ class Sweep:
     y: Array
     unbounded: Array
     gap: Array
+
+
+def mean_optimum(batch: Batch, blends: Array, share: Array, *, relax: bool, n_jobs: int | None) -> float:
+    """Return v at `blends`, in the user's units."""
+    answer = Oracle(batch, relax=relax, n_jobs=n_jobs).minimise_leniently(batch.cost(blends))
+    if (answer.unbounded & (share > 0)).any():
+        return -batch.sense * np.inf
+    return float(share @ batch.objective(answer.y, blends))
 
 
 class Valuation:
@@ -163,6 +174,15 @@ class IntegerValuation(Valuation):
                 sweep.unbounded[first] = solved.unbounded[first]
             unsolved = unsolved[len(first) :]
         return sweep
+
+    def solve_a_few(self, blend: Array, notice: Notice) -> None:
+        """Solve the first few samples, and let the `notice` time them."""
+        size = len(blend)
+        count = _MORE_TIMED if size >= 10 * _MORE_TIMED else _FEWEST_TIMED
+        for rows in notice.in_chunks(size):
+            if rows[0] >= count:
+                break
+            super().sweep(blend, np.isin(np.arange(size), rows[rows < count]))
 
     def guess(self, blend: Array) -> Sweep:
         """Return each sample's best known point."""
