@@ -9,18 +9,17 @@ import numpy as np
 from pyomo_ddr.errors import InputError, SolveError
 from pyomo_ddr.estimators.base import DecisionEstimator
 from pyomo_ddr.estimators.tree_plot import draw_tree
-from pyomo_ddr.oracles.oracle import decide
 from pyomo_ddr.policies.policy import Policy
 from pyomo_ddr.policies.predictors import LEAF, Tree, feature_labels
+from pyomo_ddr.policies.retreat import check_on_unbounded
 from pyomo_ddr.problem.problem import Problem
 from pyomo_ddr.programme.batch import Array
-from pyomo_ddr.training.trainer import Trainer, deadline_after
 from pyomo_ddr.transforms.optimal_tree.programme import check_tree_size
 from pyomo_ddr.transforms.optimal_tree.search import installed_solvers, optimise_tree
+from pyomo_ddr.trees.data import Deadlines, TreeData
 from pyomo_ddr.trees.greedy import Node, grow, rank_features
-from pyomo_ddr.trees.leaves import Leaves
 from pyomo_ddr.validation.options import check_choice, check_count
-from pyomo_ddr.validation.samples import Samples, read_training
+from pyomo_ddr.validation.samples import read_training
 
 
 class DDRTreeRegressor(DecisionEstimator):
@@ -48,7 +47,7 @@ class DDRTreeRegressor(DecisionEstimator):
     anchor : bool, default False
         Measure the valuation from the true decisions. With ``mu=-1`` this adds `lam` times the SPO+ loss.
     max_thresholds : int, optional
-        Fold each feature only at this many of its quantiles. By default, between any two of its values.
+        Split each feature only at this many of its quantiles. By default, between any two of its values.
     integers : {"exact", "relax"}, default "exact"
         Train on the integer programme, or on its relaxation. Decisions are integer either way.
     solver : {"auto", "scip", "gurobi"}, default "auto"
@@ -57,13 +56,16 @@ class DDRTreeRegressor(DecisionEstimator):
     tol : float, default 1e-8
         The relative gap to which each leaf is solved.
     time_limit : float, optional
-        Seconds after which to stop searching, keep the best tree so far, and warn.
+        Seconds after which to stop searching, keep the best tree so far, and warn. If no split has been
+        found by then, the result is an ordinary regression tree, and `objective_` is None.
+    on_unbounded : {"raise", "retreat"}, default "raise"
+        What `decide` and `score` do when a prediction makes a sample unbounded. See `Policy.decide`.
     n_jobs : int, optional
         The number of joblib workers for the samples' programmes.
 
     Attributes
     ----------
-    objective_ : float
+    objective_ : float or None
         V of the tree.
     gap_ : float or None
         For ``method="optimal"``, the relative gap to the best of all trees. None for a greedy tree.
@@ -106,6 +108,7 @@ class DDRTreeRegressor(DecisionEstimator):
         solver: str = "auto",
         tol: float = 1e-8,
         time_limit: float | None = None,
+        on_unbounded: str = "raise",
         n_jobs: int | None = None,
     ) -> None:
         self.problem = problem
@@ -120,6 +123,7 @@ class DDRTreeRegressor(DecisionEstimator):
         self.solver = solver
         self.tol = tol
         self.time_limit = time_limit
+        self.on_unbounded = on_unbounded
         self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any, known: Any = None, sample_weight: Any = None) -> DDRTreeRegressor:
@@ -154,6 +158,7 @@ class DDRTreeRegressor(DecisionEstimator):
             If the search stops short.
         """
         options = self._options()
+        deadlines = Deadlines.after(options["time_limit"])
         depth, least_size = options["max_depth"], options["min_samples_leaf"]
         solvers = installed_solvers(options["solver"]) if options["method"] == "optimal" else []
         samples = read_training(self.problem, X, y, known=known, sample_weight=sample_weight)
@@ -164,26 +169,34 @@ class DDRTreeRegressor(DecisionEstimator):
             )
         if solvers:
             check_tree_size(len(samples.Z), samples.Z.shape[1], depth)
-        features, leaves = _prepare(samples, options)
-        ranks = rank_features(features, leaves.share, options["max_thresholds"])
-        root, status = grow(leaves, ranks, depth, least_size)
-        gap, model = None, None
-        if solvers:
-            best = optimise_tree(self.problem, leaves, ranks, root, depth, least_size, solvers)
-            root, status, gap, model = best.root, best.status, best.gap, best.model
-        tree = _flatten(root, features)
+        data = TreeData(samples, options, deadlines)
+        ranks = rank_features(data.X, data.share, options["max_thresholds"])
+        root, status, gap, model = None, "time limit", None, None
+        if (leaves := data.leaves()) is not None:
+            root, status = grow(leaves, ranks, depth, least_size)
+            if leaves.lam and status == "time limit" and not root.children:
+                root = None
+            elif solvers:
+                best = optimise_tree(self.problem, leaves, ranks, root, depth, least_size, solvers)
+                root, status, gap, model = best.root, best.status, best.gap, best.model
+        objective = None if root is None else root.total
+        root = root or grow(data.stand_in_leaves(), ranks, depth, least_size)[0]
 
-        self.lam_, self.mu_, self.n_leaves_, self.model_ = leaves.lam, leaves.mu, len(root.ends()), model
+        self.lam_, self.mu_, self.n_leaves_, self.model_ = data.lam, options["mu"], len(root.ends()), model
         self._sizes = np.array([len(node.fit.members) for node in root.walk()])
-        facts: dict[str, Any] = {
-            "lam": leaves.lam,
-            "mu": leaves.mu,
-            "anchor": leaves.anchor,
-            "gap": gap,
-            "status": status,
-        }
-        names = samples.feature_names
-        self._adopt(Policy(self.problem, tree, feature_names=names, objective=root.total, **facts))
+        policy = Policy(
+            self.problem,
+            _flatten(root, data.X),
+            feature_names=samples.feature_names,
+            training_mean=data.share @ data.Z,
+            objective=objective,
+            lam=self.lam_,
+            mu=self.mu_,
+            anchor=options["anchor"],
+            gap=gap,
+            status=status,
+        )
+        self._adopt(policy)
         return self
 
     def rules(self) -> str:
@@ -222,6 +235,7 @@ class DDRTreeRegressor(DecisionEstimator):
 
     def _options(self) -> dict[str, Any]:
         options = self._checked("lam", "mu", "anchor", "integers", "tol", "time_limit", "n_jobs")
+        check_on_unbounded(self.on_unbounded)
         options.update(
             method=check_choice("method", self.method, ("greedy", "optimal")),
             solver=check_choice("solver", self.solver, ("auto", "scip", "gurobi")),
@@ -234,23 +248,6 @@ class DDRTreeRegressor(DecisionEstimator):
         if options["method"] == "greedy" and options["solver"] != "auto":
             raise InputError("method='greedy' does not use solver. Leave it out, or choose method='optimal'.")
         return options
-
-
-def _prepare(samples: Samples, options: dict[str, Any]) -> tuple[Array, Leaves]:
-    """Return the features and the leaves' solver, for the samples that count."""
-    deadline = deadline_after(options["time_limit"])
-    settings = {"relax": options["integers"] == "relax", "n_jobs": options["n_jobs"]}
-    # Solved before any sample is dropped, so that a refusal names the user's own row.
-    true_decisions = decide(samples.batch, samples.Z, **settings)
-    lam, mu, anchor = options["lam"], options["mu"], options["anchor"]
-    trainer = Trainer(samples.batch, samples.X, samples.Z, weight=samples.weight, **settings)
-    trainer.true_decisions = true_decisions
-    if lam == "auto":
-        lam = trainer.auto_lam(mu)
-    kept = np.flatnonzero(trainer.share > 0)
-    counted = samples.take(kept)
-    settings.update(lam=lam, mu=mu, anchor=anchor, tol=options["tol"], deadline=deadline)
-    return counted.X, Leaves(counted.batch, counted.Z, trainer.share[kept], true_decisions[kept], **settings)
 
 
 def _flatten(root: Node, X: Array) -> Tree:

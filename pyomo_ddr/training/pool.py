@@ -27,8 +27,8 @@ class Pool:
     When the pool is full the oldest points go, but never the first that a sample was given.
     """
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch = batch
+    def __init__(self, batch: Batch, most_points: int | None = None) -> None:
+        self.batch, self._most_points = batch, most_points
         self.points = np.zeros((0, len(batch.variables)))
         # One row for each find: the point, the sample that it was found for, and the one that lent to it.
         self._finds = np.zeros((0, 3), dtype=int)
@@ -131,7 +131,7 @@ class Pool:
                 self._usable[sample] = np.concatenate([usable, offered[feasible[-room:]]])
 
     def _make_room(self) -> None:
-        room = min(_MOST_POINTS, _MOST_ENTRIES // max(self.points.shape[1], 1))
+        room = min(self._most_points or _MOST_POINTS, _MOST_ENTRIES // max(self.points.shape[1], 1))
         if len(self) > room:
             firsts = self._finds[np.unique(self._finds[:, 1], return_index=True)[1], 0]
             others = np.setdiff1d(np.arange(len(self)), firsts)

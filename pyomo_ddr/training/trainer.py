@@ -92,7 +92,7 @@ class Trainer:
         anchors = self._anchors
         if anchors is None:
             anchors = self.oracle.decide(self.Z)
-            if time.monotonic() > self.oracle.deadline:
+            if self.oracle.integer and time.monotonic() > self.oracle.deadline:
                 raise OutOfTimeError(
                     "Time ran out before each sample had its best decision. Allow more time."
                 )

@@ -7,15 +7,20 @@ stop anywhere: its accuracy sets how much the bound prunes, and never whether it
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from pyomo_ddr.programme.batch import Array, row_dot
+from pyomo_ddr.training.design import Design
+from pyomo_ddr.training.interior_point.blocks.mixtures import Mixtures
+from pyomo_ddr.training.interior_point.mehrotra import find_saddle
+from pyomo_ddr.training.interior_point.quadratic import Quadratic
 from pyomo_ddr.trees.leaves import Paraboloids
 
-_KEPT_NUMBERS = 20_000_000
-_FEWEST, _MOST = 3, 32
+# Each sample keeps between the fewest and the most paraboloids, as this many numbers allow.
+_KEPT_NUMBERS, _FEWEST, _MOST = 20_000_000, 3, 32
+# Beside the first, a mixture takes this many of the highest.
 _MIXED = 9
-_MAX_STEPS = 25
+# A new paraboloid must be higher by more than rounding, and one with a smaller share than that is unused.
+_ROUNDING, _UNUSED = 1e-12, 1e-3
 
 
 class Bundle:
@@ -34,7 +39,7 @@ class Bundle:
     def add(self, found: Paraboloids, step: Array) -> None:
         """Keep those of `found` that are the highest at `step`."""
         height, best = found.value + found.slope @ step, (self.value + self.slope @ step).max(axis=1)
-        rows = np.flatnonzero(height > best + 1e-12 * np.abs(best))
+        rows = np.flatnonzero(height > best + _ROUNDING * np.abs(best))
         places = 1 + self.used[rows, 1:].argmin(axis=1)
         self.clock += 1
         self.value[rows, places], self.slope[rows, places] = found.value[rows], found.slope[rows]
@@ -46,68 +51,36 @@ class Bundle:
         places = 1 + np.argsort(-heights[:, 1:], axis=1)[:, :_MIXED]
         places = np.column_stack([np.zeros(len(rows), dtype=int), places])
         present = np.isfinite(np.take_along_axis(heights, places, axis=1))
-        places = np.where(present, places, places[:, :1])[:, present.any(axis=0)]
         value, slope = self.value[rows[:, None], places], self.slope[rows[:, None], places]
-        parts, step = _best_mixture(value, slope, share / share.sum(), start, accuracy / share.sum())
+        parts, step = _best_mixture(value, slope, present, share / share.sum(), start, accuracy / share.sum())
         self.clock += 1
         self.used[rows[:, None], places] = np.where(
-            parts > 1e-3, self.clock, self.used[rows[:, None], places]
+            parts > _UNUSED, self.clock, self.used[rows[:, None], places]
         )
-        return Paraboloids(row_dot(parts, value), _mixed(parts, slope)), step
-
-
-def _mixed(parts: Array, slope: Array) -> Array:
-    return (parts[:, None] @ slope)[:, 0]
+        return Paraboloids(
+            row_dot(parts, np.where(present, value, 0.0)), (parts[:, None] @ slope)[:, 0]
+        ), step
 
 
 def _best_mixture(
-    value: Array, slope: Array, share: Array, step: Array, accuracy: float
+    value: Array, slope: Array, present: Array, share: Array, start: Array, accuracy: float
 ) -> tuple[Array, Array]:
-    """Minimise ``share' max(value + slope step) + |step|^2`` by Mehrotra's method; return its multipliers."""
-    flat, width = slope.reshape(-1, len(step)), value.shape[1]
-    heights = value + (flat @ step).reshape(value.shape)
-    slack = heights.max(axis=1, keepdims=True) - heights
-    slack += max(float(share @ slack.mean(axis=1)), accuracy) or 1.0
-    parts = np.full(value.shape, 1 / width)
-    for _ in range(_MAX_STEPS):
-        pull = (share[:, None] * parts).ravel() @ flat
-        upper = share @ (value + (flat @ step).reshape(value.shape)).max(axis=1) + step @ step
-        if upper - (share @ row_dot(parts, value) - pull @ pull / 4) <= accuracy:
-            break
-        try:
-            newton = _Newton(slope, share, step, parts, slack)
-        except np.linalg.LinAlgError:
-            break
-        length, _, parts_move, slack_move = newton.towards(np.zeros(value.shape))
-        now = share @ row_dot(parts, slack)
-        then = share @ row_dot(parts + length * parts_move, slack + length * slack_move)
-        length, move, parts_move, slack_move = newton.towards(
-            (then / now) ** 3 * now / width - parts_move * slack_move
-        )
-        if not np.isfinite(length * move).all():
-            break
-        step, parts, slack = step + length * move, parts + length * parts_move, slack + length * slack_move
-    return parts / parts.sum(axis=1, keepdims=True), step
+    """Minimise ``share' max(value + slope step) + |step|^2``. Return the maxima's multipliers, and the step.
 
-
-class _Newton:
-    """The Newton system at one iterate, reduced to the size of the step."""
-
-    def __init__(self, slope: Array, share: Array, step: Array, parts: Array, slack: Array) -> None:
-        self.slope, self.share, self.step, self.parts, self.slack = slope, share[:, None], step, parts, slack
-        self.ratio = parts / slack
-        self.mass = self.ratio.sum(axis=1, keepdims=True)
-        self.centred = slope - _mixed(self.ratio / self.mass, slope)[:, None]
-        root = (self.centred * np.sqrt(self.share * self.ratio)[:, :, None]).reshape(-1, len(step))
-        self.factor = cho_factor(root.T @ root + 2 * np.eye(len(step)), check_finite=False)
-
-    def towards(self, products: Array) -> tuple[float, Array, Array, Array]:
-        """Return a safe length, and the moves of the step, the parts and the slacks."""
-        wanted, size = products / self.slack, len(self.step)
-        rise = (wanted.sum(axis=1, keepdims=True) - 1) / self.mass
-        pull = (self.share * (wanted - self.ratio * rise)).ravel() @ self.slope.reshape(-1, size)
-        move = cho_solve(self.factor, -2 * self.step - pull, check_finite=False)
-        slack_move = rise - (self.centred.reshape(-1, size) @ move).reshape(wanted.shape)
-        parts_move = wanted - self.parts - self.ratio * slack_move
-        fastest = max((-parts_move / self.parts).max(), (-slack_move / self.slack).max())
-        return 0.99 / max(fastest, 0.99), move, parts_move, slack_move
+    This is the training problem over a working set, with an intercept for its only feature.
+    """
+    parts, gradient = np.zeros(value.shape), share @ slope[:, 0]
+    rows, columns = np.nonzero(present[:, 1:])
+    columns, blocks = columns + 1, []
+    if len(rows):
+        exposure = share[rows, None] * (slope[rows, 0] - slope[rows, columns])
+        cost = share[rows] * (value[rows, 0] - value[rows, columns])
+        design, owner = Design(np.ones((len(rows), 1)), len(start)), np.unique(rows, return_inverse=True)[1]
+        blocks.append(Mixtures(design, exposure, cost, owner, np.zeros(len(rows), dtype=bool)))
+    long_move = float(np.linalg.norm(gradient) + np.linalg.norm(start)) or 1.0
+    quadratic = Quadratic.of(np.array([[2.0]]), gradient[:, None], long_move)
+    saddle = find_saddle(quadratic, blocks, start[:, None], accuracy)
+    if blocks:
+        parts[rows, columns] = np.maximum(saddle.x[0][: len(rows)], 0.0)
+    parts[:, 0] = np.maximum(1 - parts.sum(axis=1), 0.0)
+    return parts / parts.sum(axis=1, keepdims=True), saddle.theta[:, 0]

@@ -11,6 +11,9 @@ from pyomo_ddr.progress import progress_bar
 from pyomo_ddr.trees.leaves import Leaf, Leaves
 from pyomo_ddr.trees.splits import SplitSearch
 
+# Shares that add up to a quantile must reach it, however their sum rounds.
+_ROUNDING = 1e-9
+
 
 @dataclass(eq=False)
 class Node:
@@ -51,7 +54,7 @@ def rank_features(X: Array, share: Array, max_thresholds: int | None) -> Array:
         if max_thresholds is not None and rank.max() > max_thresholds:
             below = np.cumsum(np.bincount(rank, share))[:-1]
             quantiles = np.arange(1, max_thresholds + 1) / (max_thresholds + 1)
-            last = np.minimum(np.searchsorted(below, quantiles - 1e-9), len(below) - 1)
+            last = np.minimum(np.searchsorted(below, quantiles - _ROUNDING), len(below) - 1)
             rank = np.searchsorted(np.unique(last), rank)
         ranks[:, feature] = rank
     return ranks
@@ -60,6 +63,8 @@ def rank_features(X: Array, share: Array, max_thresholds: int | None) -> Array:
 def grow(leaves: Leaves, ranks: Array, max_depth: int | None, least_size: int) -> tuple[Node, str]:
     """Give each node its best split in turn; return the root, and "greedy", "time limit" or "stalled"."""
     root = Node(leaves.solve(np.arange(len(ranks)), finish=True))
+    if root.fit.status == "time limit":
+        return root, "time limit"
     status = "greedy" if root.fit.status == "optimal" else "stalled"
     waiting = [(root, 0)]
     with progress_bar("Comparing splits") as bar:

@@ -13,11 +13,14 @@ import numpy as np
 
 from pyomo_ddr.oracles.oracle import Oracle
 from pyomo_ddr.programme.batch import Array, Batch, row_dot
+from pyomo_ddr.training.blend import blend
+from pyomo_ddr.training.pool import Pool
 from pyomo_ddr.training.trainer import Fit, Trainer
 
+# What adding up a leaf's terms may lose, as a share of their size.
 _ROUNDING = 1e-12
+# The pool is asked at every estimate, so it must stay quicker than the oracle.
 _KEPT_POINTS = 2_000
-_CHUNK = 1_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +62,9 @@ class Leaf:
 class Leaves:
     """One data set and one setting of DDR with squared loss, for any subset of its samples.
 
-    `share` sums to 1. `deadline` is on the clock of `time.monotonic`.
+    `share` sums to 1. The search for splits ends at `deadline`, a reading of `time.monotonic`, and the leaves
+    that a tree cannot do without get until `last_deadline`. At ``lam = 0`` no programme is solved, and the
+    `true_decisions` may be any numbers.
     """
 
     def __init__(
@@ -75,15 +80,17 @@ class Leaves:
         relax: bool = False,
         tol: float = 1e-8,
         deadline: float = np.inf,
+        last_deadline: float = np.inf,
         n_jobs: int | None = None,
     ) -> None:
         self.batch, self.Z, self.share, self.true_decisions = batch, Z, share, true_decisions
         self.lam, self.mu, self.anchor, self.relax = lam, mu, anchor, relax
-        self.tol, self.deadline = tol, deadline
+        self.tol, self.deadline, self.last_deadline = tol, deadline, last_deadline
         self._oracle = Oracle(batch, relax=relax, n_jobs=n_jobs)
         self.integer = self._oracle.integer
-        self._points = self.true_decisions[:0]
-        self._remember(self.true_decisions)
+        # Sharing an LP's points among different regions would cost more than solving it.
+        self._pool = Pool(batch, _KEPT_POINTS) if lam and (self.integer or batch.shared_region) else None
+        self._remember(true_decisions, np.arange(len(Z)))
 
     @property
     def late(self) -> bool:
@@ -96,13 +103,14 @@ class Leaves:
         hindsight = self.paraboloids(np.arange(len(self.Z)), self.true_decisions, self.share @ self.Z)
         return float(self.share @ hindsight.lowest)
 
-    def _oracle_for(self, members: Array) -> Oracle:
+    def _oracle_for(self, members: Array, deadline: float) -> Oracle:
         """Return the oracle, turned to these samples until the next call."""
         self._oracle.rebind(self.batch.take(members))
+        self._oracle.deadline = deadline
         return self._oracle
 
     def solve(self, members: Array, *, finish: bool = False) -> Leaf:
-        """Return the leaf that holds `members`; with `finish`, even if that runs past the deadline."""
+        """Return the leaf that holds `members`; with `finish`, by the last deadline."""
         share, Z = self.share[members], self.Z[members]
         mass = float(share.sum())
         if not self.lam:
@@ -110,8 +118,10 @@ class Leaves:
             total = float(share @ ((Z - mean) ** 2).sum(axis=1))
             y = self.true_decisions[members]
             return Leaf(members, mean, y, total, total, _ROUNDING * total, "optimal", None)
-        fit = self._fit(members, None if finish else self.deadline - time.monotonic())
+        fit = self._fit(members, self.last_deadline if finish else self.deadline)
         prediction, total = np.asarray(fit.intercept), mass * fit.objective
+        if fit.status == "time limit":  # Its V may be too low, which would let it beat an exact leaf.
+            return Leaf(members, prediction, fit.y, np.inf, np.inf, 0.0, fit.status, None)
         size = mass * (fit.loss + abs(fit.objective - fit.loss))
         below = self.paraboloids(members, fit.y, prediction).running_minima(share, np.arange(len(members)))
         error = max(total - below[-1], 0.0) + _ROUNDING * size
@@ -125,31 +135,28 @@ class Leaves:
             exposure = exposure - batch.exposure(self.true_decisions[members])
             known_cost = known_cost - batch.known_cost(self.true_decisions[members])
         miss = centre - Z
-        cost = row_dot(self.blend(members, centre), exposure) + known_cost
+        cost = row_dot(blend(Z, centre, self.mu), exposure) + known_cost
         slope = 2 * miss - self.lam * (1 - self.mu) * exposure
         return Paraboloids(row_dot(miss, miss) - self.lam * cost, slope)
-
-    def blend(self, members: Array, prediction: Array) -> Array:
-        """Return ``mu z + (1 - mu) f``."""
-        return self.Z[members] + (1 - self.mu) * (prediction - self.Z[members])
 
     def respond(self, members: Array, prediction: Array, *, thorough: bool) -> Array:
         """Return feasible decisions that are good at `prediction`.
 
-        Where all samples share a region, the points met so far stand in for the oracle, unless the
-        programme is an LP and `thorough` is set.
+        The points met so far stand in for the oracle, unless the programme is an LP and `thorough` is set.
         """
-        cost = self.batch.take(members).cost(self.blend(members, prediction))
-        if len(self._points) and (self.integer or not thorough):
-            parts = (cost[first : first + _CHUNK] for first in range(0, len(cost), _CHUNK))
-            return np.vstack([self._points[(part @ self._points.T).argmin(axis=1)] for part in parts])
-        answer = self._oracle_for(members).minimise(cost)
+        if not self.lam:
+            return np.asarray(self.true_decisions[members])
+        cost = self.batch.take(members).cost(blend(self.Z[members], prediction, self.mu))
+        if self._pool is not None and (self.integer or not thorough):
+            return self._pool.minimise(cost, members).y
+        answer = self._oracle_for(members, self.deadline).minimise(cost)
         y = np.where(answer.unbounded[:, None], self.true_decisions[members], answer.y)
-        self._remember(y)
+        self._remember(y, members)
         return y
 
-    def _fit(self, members: Array, seconds: float | None) -> Fit:
-        oracle, no_features = self._oracle_for(members), np.empty((len(members), 0))
+    def _fit(self, members: Array, deadline: float) -> Fit:
+        oracle, no_features = self._oracle_for(members, deadline), np.empty((len(members), 0))
+        pool = self._pool.take(members, np.arange(len(self.Z))) if self._pool and self.integer else None
         trainer = Trainer(
             oracle.batch,
             no_features,
@@ -158,16 +165,18 @@ class Leaves:
             relax=self.relax,
             oracle=oracle,
             anchors=self.true_decisions[members],
+            pool=pool,
         )
-        if self.integer and len(self._points):
-            trainer.pool.add(self._points, np.zeros(len(self._points), dtype=int))
-        fit = trainer.fit(self.lam, self.mu, self.anchor, tol=self.tol, time_limit=seconds, progress=False)
+        fit = trainer.fit(self.lam, self.mu, self.anchor, tol=self.tol, progress=False)
         if fit.cuts is not None:
-            self._remember(np.vstack([points for points, _ in fit.cuts]))
+            points = [points for points, _ in fit.cuts]
+            self._remember(np.vstack(points), np.repeat(members, [len(each) for each in points]))
         return fit
 
-    def _remember(self, points: Array) -> None:
-        """Keep the newest points, if every sample may use them."""
-        if self.batch.shared_region:
-            distinct = {point.tobytes(): point for point in (*points[:_KEPT_POINTS], *self._points)}
-            self._points = np.array(list(distinct.values())[:_KEPT_POINTS])
+    def _remember(self, points: Array, samples: Array) -> None:
+        if self._pool is None:
+            return
+        if self.batch.shared_region:  # Any sample may use any point, so none need keep its own.
+            points = points[:_KEPT_POINTS]
+            samples = np.zeros(len(points), dtype=int)
+        self._pool.add(points, samples)

@@ -2,16 +2,19 @@
 
 Each side of each candidate has a lower bound. Any decisions raise all of them at once, through running
 sums. The search works where the bound is lowest, first with mixtures of the decisions already seen and
-then with exact leaves, and ends when no bound is below the best exact split.
+then with exact leaves, and ends when no bound is below the best exact split. Of splits that tie, the
+first by feature and then by threshold wins, so that rounding and the order of the samples decide nothing.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_ddr.oracles.oracle import OutOfTimeError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.trees.bundle import Bundle
 from pyomo_ddr.trees.leaves import Leaf, Leaves, Paraboloids
@@ -20,6 +23,8 @@ from pyomo_ddr.trees.leaves import Leaf, Leaves, Paraboloids
 _CHEAP_VISITS = 4
 # With more outputs than this, a mixture's dense Newton steps cost more than they save.
 _MOST_MIXED_OUTPUTS = 200
+# A mixture is found to this share of what one sample can gain from a split.
+_MIXTURE_ACCURACY = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,23 +73,40 @@ class SplitSearch:
         most_gain = node.total - self.floor.sum()
         if not self.open.any() or most_gain <= 2 * node.error:
             return None
-        self.accuracy = 0.02 * most_gain / len(self.share)
+        self.accuracy = _MIXTURE_ACCURACY * most_gain / len(self.share)
         self.bundle = Bundle(hindsight)
         self.bundle.add(own, np.zeros(len(node.prediction)))
         self._tighten(own)
         cheap_visits = _CHEAP_VISITS if leaves.Z.shape[1] <= _MOST_MIXED_OUTPUTS else 0
-        while self.open.any() and not leaves.late:
-            candidate = self._next()
-            if self.best is None or self.visits[candidate] >= cheap_visits:
-                self._solve(*candidate)
-            else:
-                self._estimate(*candidate)
-            self.visits[candidate] += 1
-            if self.best is not None:
-                self.open &= self.bounds.sum(axis=0) < self.best.total - self.best.error
-            tick()
+        with suppress(OutOfTimeError):
+            while self.open.any() and not leaves.late:
+                candidate = self._next()
+                if self.best is None or self.visits[candidate] >= cheap_visits:
+                    self._solve(*candidate)
+                else:
+                    self._estimate(*candidate)
+                self.visits[candidate] += 1
+                self._close_beaten()
+                tick()
         self.cut_short = bool(self.open.any())
         return self.best
+
+    def _close_beaten(self) -> None:
+        """Close the candidates that cannot beat the best, nor tie with it and come before it."""
+        if (best := self.best) is None:
+            return
+        is_earlier = np.arange(self.open.size).reshape(self.open.shape) < self._number(best)
+        self.open &= self.bounds.sum(axis=0) < best.total + np.where(is_earlier, best.error, -best.error)
+
+    def _beats_best(self, split: Split) -> bool:
+        if self.best is None:
+            return True
+        gain, error = self.best.total - split.total, split.error + self.best.error
+        return gain > (-error if self._number(split) < self._number(self.best) else error)
+
+    def _number(self, split: Split) -> int:
+        """Return a split's place in the order by feature, then by threshold."""
+        return split.feature * self.open.shape[1] + len(split.left.members) - 1
 
     def _next(self) -> tuple[int, int]:
         """Return the lowest open candidate or, if it is new, the middle of the new ones around it."""
@@ -105,25 +127,24 @@ class SplitSearch:
         sides, node = self._sides(feature, place), self.node
         pair = [self.leaves.solve(node.members[rows]) for rows in sides]
         if any(leaf.status == "time limit" for leaf in pair):
-            return
+            raise OutOfTimeError("A leaf ran out of time.")
         self.stalled |= any(leaf.status != "optimal" for leaf in pair)
         split = Split(feature, *pair)
-        if self.best is None or split.total < self.best.total - split.error - self.best.error:
+        if self._beats_best(split):
             self.best = split
         self.steps[feature, place] = np.array([leaf.prediction - node.prediction for leaf in pair])
         for side, (rows, leaf) in enumerate(zip(sides, pair, strict=True)):
             inside = self.leaves.paraboloids(leaf.members, leaf.y, node.prediction)
-            y = self._respond(leaf.prediction, thorough=True) if self.leaves.lam else node.y
+            y = self._respond(leaf.prediction, thorough=True)
             self._learn(feature, place, side, rows, inside, y)
         self.open[feature, place] = False
 
     def _estimate(self, feature: int, place: int) -> None:
         steps = self.steps[feature, place] = self._guess_steps(feature, place)
         node, thorough = self.node, self.visits[feature, place] > 0
-        needs_milps = self.leaves.integer and not self.leaves.batch.shared_region
         for side, rows in enumerate(self._sides(feature, place)):
             inside, steps[side] = self.bundle.mix(rows, self.share[rows], steps[side], self.accuracy)
-            y = node.y if needs_milps else self._respond(node.prediction + steps[side], thorough=thorough)
+            y = self._respond(node.prediction + steps[side], thorough=thorough)
             self._learn(feature, place, side, rows, inside, y)
 
     def _respond(self, prediction: Array, *, thorough: bool) -> Array:

@@ -86,7 +86,7 @@ def optimise_tree(
             results.solution_loader.load_vars()
             found = programme.read()
             # With integer decisions the cuts only bound V from below, until they are the ones it needs.
-            going = programme.add_cuts(found) > 0 and not (late or leaves.late)
+            going = not (late or leaves.late) and programme.add_cuts(found) > 0
             found.prune()
             best = found if found.total < best.total - error else best
     if bound > best.total + enough:  # the solver's rounding has cut off a tree that exists
