@@ -1,18 +1,22 @@
 import pickle
 import sys
 
+import integer_cases
 import library
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 from sklearn.tree import DecisionTreeRegressor
+from sklearn.utils import estimator_checks
 from tree_reference import Exhaustive, problem_of
 
 import pyomo_ddr as ddr
 from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
+from pyomo_ddr.oracles.oracle import Oracle
 from pyomo_ddr.trees.greedy import rank_features
 from pyomo_ddr.trees.leaves import Leaves
 from pyomo_ddr.trees.splits import SplitSearch
@@ -145,12 +149,61 @@ def test_neighbouring_floats_are_told_apart():
     assert_allclose(ddr.DDRTreeRegressor(problem_of(library.simplex), 0).fit(X, Z).predict(X), Z)
 
 
-def test_running_out_of_time_is_reported(grid):
+def test_a_tree_without_time_for_a_split_is_an_ordinary_one(grid, monkeypatch):
     problem, X, Z = grid
+    monkeypatch.setattr("pyomo_ddr.trees.data._STAND_IN_SHARE", np.inf)
     with pytest.warns(ddr.DDRWarning, match="time limit"):
-        fitted = ddr.DDRTreeRegressor(problem, 0.8, time_limit=0).fit(X, Z)
-    assert fitted.policy_.status == "time limit"
-    assert fitted.objective_ == pytest.approx(ddr.DDRRegressor(problem, lam=0.8).fit(X[:, :0], Z).objective_)
+        fitted = ddr.DDRTreeRegressor(problem, 0.8, max_depth=2, time_limit=0).fit(X, Z)
+    assert (fitted.policy_.status, fitted.objective_) == ("time limit", None)
+    assert_allclose(fitted.predict(X), DecisionTreeRegressor(max_depth=2).fit(X, Z).predict(X))
+
+
+def test_time_that_runs_out_among_the_first_milps_still_gives_a_tree(monkeypatch):
+    problem, X, Z, _ = integer_cases.knapsack(20)
+    monkeypatch.setattr("pyomo_ddr.trees.data._LEAST_SECONDS", 0.0)
+    with pytest.warns(ddr.DDRWarning, match="time limit"):
+        fitted = ddr.DDRTreeRegressor(problem, time_limit=0).fit(X, Z)
+    assert (fitted.policy_.status, fitted.objective_) == ("time limit", None)
+    assert_allclose(fitted.predict(X).mean(axis=0), Z.mean(axis=0))
+
+
+def test_a_plain_tree_solves_nothing(monkeypatch):
+    problem, X, Z, _ = integer_cases.knapsack(30)
+    monkeypatch.setattr(Oracle, "_solve", lambda *args, **kwargs: pytest.fail("a programme was solved"))
+    fitted = ddr.DDRTreeRegressor(problem, 0, max_depth=2).fit(X, Z)
+    assert_allclose(fitted.predict(X), DecisionTreeRegressor(max_depth=2).fit(X, Z).predict(X))
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+def test_scikit_learns_checks_of_sample_weights(kind):
+    m = pyo.ConcreteModel()
+    m.z, m.y = pyo.Param(mutable=True), pyo.Var(bounds=(-1, 1))
+    m.cost = pyo.Objective(expr=m.z * m.y + 1)
+    check = getattr(estimator_checks, f"check_sample_weight_equivalence_on_{kind}_data")
+    check("DDRTreeRegressor", ddr.DDRTreeRegressor(ddr.Problem(m, m.z), lam=0.1))
+
+
+@pytest.mark.parametrize("lam", [0.0, 0.8])
+def test_of_splits_that_tie_the_first_feature_wins(grid, lam):
+    problem, X, Z = grid
+    column = X[:, :1]
+    fitted = ddr.DDRTreeRegressor(problem, lam, max_depth=2).fit(np.hstack([column, -column, 3 * column]), Z)
+    assert set(fitted.policy_.predictor.feature) == {0, -1}
+
+
+def test_a_tree_can_retreat_from_an_unbounded_prediction():
+    m = pyo.ConcreteModel()
+    m.z, m.floor = pyo.Param(mutable=True), pyo.Param(mutable=True, initialize=0.0)
+    m.y = pyo.Var(bounds=(1, None))
+    m.cost = pyo.Objective(expr=(m.z - m.floor) * m.y)
+    X, Z, weight = [[0.0], [1.0]], [[1.0], [9.0]], [1, 3]
+    fitted = ddr.DDRTreeRegressor(ddr.Problem(m, m.z, known=[m.floor]), 0, on_unbounded="retreat")
+    fitted.fit(X, Z, known={"floor": [0, 0]}, sample_weight=weight)
+    assert fitted.policy_.training_mean == pytest.approx([7.0])
+    with pytest.warns(ddr.DDRWarning, match="unbounded"):
+        assert fitted.decide([[0.0]], {"floor": [2.0]}).y[0] == pytest.approx([1.0])
+    with pytest.raises(ddr.InputError, match="unbounded"):
+        fitted.decide([[0.0]], {"floor": [2.0]}, on_unbounded="raise")
 
 
 def test_it_saves_loads_pickles_and_scores(tmp_path):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_ddr.programme.batch import Array, row_dot
 from pyomo_ddr.training.design import Design
@@ -26,14 +27,24 @@ class Mixtures(Block):
         self.cost = np.concatenate([cost, np.zeros(self.samples)])
         self.start = 1 / self._sum_over_points(np.ones(len(self.cost)))[self._sample_of]
         self.bounds = np.array(0.0)
+        # Products are ordered so that what lies between them is the narrower of the two.
+        self._has_few_features = not design.per_item and design.shape[1] < design.outputs
+        self._starts = np.searchsorted(owner, np.arange(self.samples + 1))
 
     def forward(self, theta: Array) -> Array:
         """Return ``G theta``."""
-        return np.concatenate([row_dot(self.exposure, self.design.predict(theta)), np.zeros(self.samples)])
+        if self._has_few_features:
+            costs = row_dot(self.exposure @ theta, self.design.features)
+        else:
+            costs = row_dot(self.exposure, self.design.predict(theta))
+        return np.concatenate([costs, np.zeros(self.samples)])
 
     def adjoint(self, x: Array) -> Array:
         """Return ``G'x``."""
-        return self.design.adjoint(self.exposure * x[: self.count, None])
+        shares = x[: self.count, None]
+        if self._has_few_features:
+            return np.asarray(self.exposure.T @ (self.design.features * shares))
+        return self.design.adjoint(self.exposure * shares)
 
     def row_residual(self, x: Array) -> Array:
         """Return by how much the shares of each sample's points exceed 1."""
@@ -57,12 +68,15 @@ class Mixtures(Block):
         """Return D such that this block's part in the Newton matrix is ``sum_k P_k' D_k D_k' P_k``."""
         # That part is a weighted covariance of the exposures. A centre a little short of their mean
         # accounts for the reference point without a row of its own.
-        weight, is_point = self.inverse[: self.count, None], ~self.is_ray[:, None]
-        reference_weight = self.inverse[self.count :]
-        firsts = np.flatnonzero(np.diff(self.owner, prepend=-1))
-        centre = np.add.reduceat(weight * is_point * self.exposure, firsts)
-        centre /= (self._total + np.sqrt(reference_weight * self._total))[:, None]
-        return np.asarray(np.sqrt(weight) * (self.exposure - centre[self.owner] * is_point))
+        weight, reference_weight = self.inverse[: self.count], self.inverse[self.count :]
+        divisor = self._total + np.sqrt(reference_weight * self._total)
+        parts = weight * ~self.is_ray / divisor[self.owner]
+        centre = sp.csr_matrix((parts, np.arange(self.count), self._starts)) @ self.exposure
+        root = centre[self.owner]
+        root[self.is_ray] = 0.0
+        np.subtract(self.exposure, root, out=root)
+        root *= np.sqrt(weight)[:, None]
+        return np.asarray(root)
 
     def mean_sensitivities(self) -> Array:
         """Return the mean eigenvalue of each ``D_k D_k'`` of `hessian_root`."""
