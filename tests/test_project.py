@@ -76,6 +76,12 @@ def test_the_page_on_trees_and_networks_trains_both():
         assert ddr.metrics.regret(problem, Z, predictions).sum() < constant
 
 
+def test_the_page_on_integer_models_runs(capsys):
+    page = run_first_block("docs/integers.md")
+    assert capsys.readouterr().out.startswith("optimal")
+    assert 0 < sum(size * page["m"].take[i].value for i, size in enumerate(page["size"])) <= 14
+
+
 def test_the_page_for_pyepo_users_runs(capsys):
     run_first_block("docs/pyepo.md")
     assert 0 < float(capsys.readouterr().out) < 0.2
