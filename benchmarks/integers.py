@@ -7,7 +7,9 @@ is one highspy solve for each training sample, timed on a hundred of them. A tim
 wall clock. The exit status is 1 if a bar is missed.
 """
 
+import os
 import sys
+import tempfile
 import time
 import warnings
 from functools import partial
@@ -26,6 +28,7 @@ TASKS = {
 MOST_PASSES = {"DDRRegressorCV": 12}
 LIMITS, MOST_OVERRUN = (2, 10), 1.5
 TIMED_SAMPLES = 100
+NOT_COMPILED = "knapsack/limits-before-compiling"
 
 
 def cost(estimator, build, most_regret, folder):
@@ -52,7 +55,7 @@ def overrun(build, folder):
             warnings.simplefilter("ignore", ddr.DDRWarning)
             task.fit(search)
         seconds = time.perf_counter() - started
-        row[f"limit of {limit} s"] = f"{seconds:.1f} s, regret {task.regret(search):.2%}"
+        row[f"limit of {limit} s"] = f"{seconds:.1f} s, {search.n_splits_} splits"
         is_met &= seconds <= MOST_OVERRUN * limit
     return row, is_met
 
@@ -61,11 +64,17 @@ CASES = {
     f"{name}/{estimator}": partial(cost, estimator, *task)
     for estimator in MOST_PASSES
     for name, task in TASKS.items()
-} | {f"{name}/limits": partial(overrun, build) for name, (build, _) in TASKS.items()}
+}
+CASES |= {f"{name}/limits": partial(overrun, build) for name, (build, _) in TASKS.items()}
+CASES[NOT_COMPILED] = CASES["knapsack/limits"]
 
 
 def measure(name, folder):
-    tasks.warm_up()
+    if name != NOT_COMPILED:
+        tasks.warm_up()
+        return CASES[name](folder)
+    assert "numba" not in sys.modules
+    os.environ["NUMBA_CACHE_DIR"] = tempfile.mkdtemp()
     return CASES[name](folder)
 
 

@@ -8,21 +8,36 @@ known. The exit status is 1 if a bar is missed.
 """
 
 import sys
+import time
 from math import inf
+from unittest import mock
 
 import tasks
 from speed import peak_gigabytes
 
 import pyomo_ddr as ddr
+from pyomo_ddr.estimators.grid_search import procedure
 
 # The task, and the most loops and test regret that it may have.
 CASES = {
-    "battery": (tasks.battery, 20, 0.0465),
+    "battery": (tasks.battery, 20, 0.046),
     "175-features": (tasks.wide_battery, 100, inf),
     "week": (tasks.weekly_battery, 300, inf),
-    "half-hours": (tasks.dearest_half_hours, inf, 0.0505),
+    "half-hours": (tasks.dearest_half_hours, inf, 0.05),
 }
 MOST_GIGABYTES = 2
+
+
+def timed_fit(task, search):
+    """Return the CPU seconds of the whole search, and of its last fit."""
+    fit_winner, started = procedure.fit_winner, []
+
+    def noted(*arguments):
+        started.append(time.process_time())
+        return fit_winner(*arguments)
+
+    with mock.patch.object(procedure, "fit_winner", noted):
+        return task.fit(search), time.process_time() - started[0]
 
 
 def measure(name, folder):
@@ -30,12 +45,13 @@ def measure(name, folder):
     task = build(folder)
     tasks.warm_up()
     search = ddr.DDRRegressorCV(task.problem)
-    seconds, memory = task.fit(search), peak_gigabytes()
+    (seconds, last_fit), memory = timed_fit(task, search), peak_gigabytes()
     loop = min(task.loop_seconds() for _ in range(3))
     regret = task.regret(search) if len(task.Z_test) else 0.0
     row = {
         "CPU seconds": f"{seconds:.1f}",
         "loops": f"{seconds / loop:.1f}",
+        "of which the last fit": f"{last_fit / loop:.1f}",
         "GB": f"{memory:.2f}",
         "gap": f"{search.gap_:.0e}",
         "test regret": f"{regret:.2%}" if len(task.Z_test) else "",

@@ -7,6 +7,7 @@ import argparse
 import sys
 import time
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import highspy
@@ -47,6 +48,11 @@ class Task:
         known = None if self.known is None else self.known[:count]
         return replace(self, X=self.X[:count], Z=self.Z[:count], known=known)
 
+    @cached_property
+    def best_values(self):
+        """The test samples' optimal values, which take a MILP a whole pass."""
+        return self.problem.solve(self.Z_test, self.known_test).objective
+
     def fit(self, estimator):
         """Fit on the training samples, and return the CPU seconds."""
         started = time.process_time()
@@ -55,7 +61,9 @@ class Task:
 
     def regret(self, estimator):
         """Return a fitted estimator's normalised regret on the test samples."""
-        return -estimator.score(self.X_test, self.Z_test, known=self.known_test)
+        batch = read_training(self.problem, self.X_test, self.Z_test, known=self.known_test).batch
+        values = batch.objective(estimator.decide(self.X_test, self.known_test).y, self.Z_test)
+        return abs(values - self.best_values).sum() / abs(self.best_values).sum()
 
     def loop_seconds(self, most=None):
         """Return the CPU seconds of a loop, scaled up from `most` evenly spaced samples if that is given."""
