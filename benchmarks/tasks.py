@@ -51,7 +51,7 @@ class Task:
     @cached_property
     def best_values(self):
         """The test samples' optimal values, which take a MILP a whole pass."""
-        return self.problem.solve(self.Z_test, self.known_test).objective
+        return self.problem.solve(self.Z_test, self.known_test).value
 
     def fit(self, estimator):
         """Fit on the training samples, and return the CPU seconds."""

@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-# Work that is shorter than this needs no notice, and a timing that is shorter than that is mostly overhead.
-_LONG_SECONDS, _TELLING_SECONDS = 60.0, 0.25
+# Work that is shorter than this needs no notice.
+_LONG_SECONDS = 60.0
+# Solves differ widely, so a timing takes this many samples and the lesser time, or else the greater time.
+_TIMED_SAMPLES, _SHORTEST_TIMING, _LONGEST_TIMING = 20, 1.0, 10.0
 # Chunks grow by this factor, up to this share of the samples, unless that is only a few.
 _CHUNK_GROWTH, _LARGEST_SHARE, _FEW = 4, 1 / 8, 64
 
@@ -45,13 +47,15 @@ class Notice:
 
     def in_chunks(self, size: int) -> Iterator[NDArray[np.intp]]:
         """Yield `growing_chunks` of `size` samples, and time what the caller does with them."""
+        seconds = 0.0
         for rows in growing_chunks(size):
             started = time.perf_counter()
             yield rows
-            seconds = time.perf_counter() - started
-            # The first solve also loads and compiles code.
-            if rows[0] and seconds >= _TELLING_SECONDS:
-                self._tell(seconds / len(rows), size)
+            if not (timed := int(rows[-1])):
+                continue  # The first solve also loads and compiles code.
+            seconds += time.perf_counter() - started
+            if seconds >= (_SHORTEST_TIMING if timed >= min(_TIMED_SAMPLES, size - 1) else _LONGEST_TIMING):
+                self._tell(seconds / timed, size)
 
     def _tell(self, seconds_each: float, size: int) -> None:
         expected = min(seconds_each * size * self.passes, self._longest)

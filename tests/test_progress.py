@@ -27,3 +27,11 @@ def test_long_work_is_announced_once(monkeypatch, capsys, seconds_each, words):
 def test_short_work_is_not(monkeypatch, capsys, seconds_each, time_limit):
     run(monkeypatch, progress.Notice("The search", 6, "Set mip_gap.", time_limit), seconds_each, 500)
     assert capsys.readouterr() == ("", "")
+
+
+def test_one_hard_sample_among_the_first_does_not_set_the_estimate(monkeypatch, capsys):
+    clock = [0.0]
+    monkeypatch.setattr(progress.time, "perf_counter", lambda: clock[0])
+    for rows in progress.Notice("The search", 6, "Set mip_gap.").in_chunks(500):
+        clock[0] += 0.1 * len(rows) + 2 * (3 in rows)
+    assert "about 10 minutes" in capsys.readouterr().err

@@ -61,7 +61,7 @@ def test_a_wrong_file_has_its_line_named(tmp_path, old, new, message):
 def test_the_model_finds_the_cheapest_schedule():
     model, prices = scheduling_model(Instance([[10]], JOBS)), np.random.default_rng(0).uniform(1, 9, (5, 48))
     found = ddr.Problem(model, predicted=model.price).solve(prices)
-    assert found.objective == pytest.approx([cheapest_by_listing(price)[0] for price in prices])
+    assert found.value == pytest.approx([cheapest_by_listing(price)[0] for price in prices])
 
 
 def test_an_exact_forecast_prints_the_cheapest_schedule(capsys):

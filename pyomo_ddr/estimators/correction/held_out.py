@@ -12,19 +12,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_ddr.errors import InputError
 from pyomo_ddr.estimators.correction.candidates import CANDIDATES, Fits
 from pyomo_ddr.estimators.correction.selection import choose_shares, on_bounded_samples
 from pyomo_ddr.estimators.tuning.deadline import Deadline
 from pyomo_ddr.estimators.tuning.hindsight import Hindsight
-from pyomo_ddr.estimators.tuning.judge import Judge
+from pyomo_ddr.estimators.tuning.judge import Judge, retreated
 from pyomo_ddr.estimators.tuning.selection import by_sample
 from pyomo_ddr.estimators.tuning.splits import Fold
 from pyomo_ddr.estimators.tuning.workers import fan_out
 from pyomo_ddr.oracles.oracle import OutOfTimeError
 from pyomo_ddr.policies.predictors import Correction
-from pyomo_ddr.policies.retreat import find_unbounded, retreat
-from pyomo_ddr.programme.batch import Array, Batch
+from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.scoring.intervals import means_and_errors
 
 
@@ -48,7 +46,7 @@ def regrets_of(
     regret = judge.estimate(predictions)
     if len(rows := np.flatnonzero(np.isinf(regret).any(axis=1))):
         regret[rows] = judge.estimate(
-            np.array([_retreated(samples.batch, predictions[row], training_mean) for row in rows])
+            np.array([retreated(samples.batch, predictions[row], training_mean) for row in rows])
         )
     return regret
 
@@ -145,17 +143,9 @@ def _confirm(
     judge = Judge(held_out, n_jobs, deadline.at)
     with suppress(OutOfTimeError):
         if not deadline.has_passed:
-            reference = judge.confirm(_retreated(held_out.batch, theirs, mean))
+            reference = judge.confirm(retreated(held_out.batch, theirs, mean))
             is_same = np.array_equal(ours, theirs)
             return np.array(
-                [reference if is_same else judge.confirm(_retreated(held_out.batch, ours, mean)), reference]
+                [reference if is_same else judge.confirm(retreated(held_out.batch, ours, mean)), reference]
             )
     return None
-
-
-def _retreated(batch: Batch, predictions: Array, training_mean: Array) -> Array:
-    """Move unbounded predictions as `decide` will. Any that no retreat can mend keep an infinite regret."""
-    if len(rows := np.flatnonzero(find_unbounded(batch, predictions))):
-        with suppress(InputError):
-            return retreat(batch, predictions, rows, training_mean)
-    return predictions

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,10 +14,9 @@ from pyomo_ddr.estimators.grid_search.candidates import Candidate
 from pyomo_ddr.estimators.grid_search.rough_fits import RoughFitter
 from pyomo_ddr.estimators.tuning.deadline import Deadline
 from pyomo_ddr.estimators.tuning.hindsight import Hindsight
-from pyomo_ddr.estimators.tuning.judge import Judge
+from pyomo_ddr.estimators.tuning.judge import Judge, retreated
 from pyomo_ddr.oracles.oracle import OutOfTimeError
 from pyomo_ddr.policies.predictors import Linear
-from pyomo_ddr.policies.retreat import find_unbounded, retreat
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.training.integer.screening import relaxation_of
 from pyomo_ddr.training.losses.penalised import Loss
@@ -69,15 +67,6 @@ class Study:
         trainer = self._trainer(l2, n_jobs, relax=True, oracle=oracle, anchors=hindsight.relaxed_best)
         return RoughFitter(trainer, hindsight, self.tol)
 
-    def predictions_to_judge(self, predictor: Linear, training_mean: Array) -> Array:
-        """Return the predictions for these samples, after any retreat that `decide` would make."""
-        batch, predictions = self.hindsight.batch, predictor.predict(self.samples.X)
-        if self.retreats:
-            for row in np.flatnonzero(find_unbounded(batch, predictions)):
-                with suppress(InputError):  # unbounded at the mean too, which leaves its regret infinite
-                    predictions = retreat(batch, predictions, np.array([row]), training_mean)
-        return predictions
-
     def _trainer(self, l2: float, n_jobs: int | None, **solved: Any) -> Trainer:
         samples, loss = self.samples, replace(self.loss, l2=l2)
         options = {"weight": samples.weight, "loss": loss, "fit_intercept": self.fit_intercept}
@@ -105,9 +94,12 @@ def try_path(
 
 
 def held_out_predictions(training: Study, held_out: Study, trials: Sequence[Trial]) -> list[Array]:
-    """Return the predictions of the trials that have a fit."""
+    """Return the predictions of the trials that have a fit, after any retreat that `decide` would make."""
+    predictions = [each.predictor.predict(held_out.samples.X) for each in trials if each.predictor]
+    if not held_out.retreats:
+        return predictions
     mean = np.average(training.samples.Z, axis=0, weights=training.samples.weight)
-    return [held_out.predictions_to_judge(each.predictor, mean) for each in trials if each.predictor]
+    return [retreated(held_out.samples.batch, each, mean) for each in predictions]
 
 
 def _try(fitter: RoughFitter, candidate: Candidate, deadline: Deadline) -> Trial:

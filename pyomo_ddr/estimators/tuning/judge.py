@@ -7,13 +7,22 @@ import numpy as np
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.estimators.tuning.hindsight import Hindsight
 from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
-from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.policies.retreat import find_unbounded, retreat
+from pyomo_ddr.programme.batch import Array, Batch
 from pyomo_ddr.scoring.regret import regret_of
 from pyomo_ddr.training.integer.completion import complete
 from pyomo_ddr.training.integer.screening import ScreenedOracle, relaxation_of
 
 # The integer parts that a sample may try: for all candidates together, and for each.
 _ALL_TRIES, _FEWEST_TRIES, _MOST_TRIES = 60, 2, 10
+
+
+def retreated(batch: Batch, predictions: Array, training_mean: Array) -> Array:
+    """Move unbounded predictions as `decide` would. Any that no retreat can mend keep an infinite regret."""
+    rows = np.flatnonzero(find_unbounded(batch, predictions))
+    if len(rows):
+        rows = rows[~find_unbounded(batch.take(rows), np.tile(training_mean, (len(rows), 1)))]
+    return retreat(batch, predictions, rows, training_mean) if len(rows) else predictions
 
 
 class Judge:
