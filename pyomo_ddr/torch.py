@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -148,21 +149,23 @@ class DDRLoss(torch.nn.Module):
                 f"predicted must be a floating-point torch.Tensor, not {kind}. Pass the network's output."
             )
         data = {"predicted": predicted, "Z": Z, "known": known, "sample_weight": sample_weight}
-        solved = _OnPlainTensors.apply(self._solve, data) if _may_be_wrapped() else self._solve(data)
-        outcomes, slope, intercept, *weights = solved
+        is_wrapped = _may_be_wrapped()
+        # Z seldom needs a gradient, and a batch is much quicker without the steps that give it one.
+        varies = isinstance(Z, torch.Tensor) and (is_wrapped or _is_differentiated(Z))
+        solve = partial(self._solve, in_blend=varies)
+        outcomes, share, slope, intercept = _OnPlainTensors.apply(solve, data) if is_wrapped else solve(data)
         predictions = _in_double(predicted, outcomes.shape)
-        if isinstance(Z, torch.Tensor):
+        if varies:
             outcomes = _in_double(Z, outcomes.shape)  # the same numbers, but gradients reach these
-        if weights:
+        if sample_weight is not None:
             # A missing value times a weight of 0 would still be missing.
-            counts = weights[0][:, None] > 0
-            predictions, outcomes = predictions.where(counts, 0.0), outcomes.where(counts, 0.0)
+            predictions, outcomes = predictions.where(share > 0, 0.0), outcomes.where(share > 0, 0.0)
         # The decision term is evaluated along its tangent, which PyTorch can differentiate in every mode.
-        terms = slope * torch.lerp(outcomes, predictions, 1 - self.mu)
+        terms = slope * (blend(outcomes, predictions, float(self.mu)) if varies else predictions)
         if not loss.is_zero:
-            terms = terms + loss.value(predictions - outcomes)
-        values = terms.sum(1) + intercept
-        return self._reduce(values, *weights).to(predicted.device, _result_type(predicted))
+            terms = terms + share * loss.value(predictions - outcomes)
+        value = (terms.sum(1) if self.reduction == "none" else terms.sum()) + intercept
+        return value.to(predicted.device, _result_type(predicted))
 
     def extra_repr(self) -> str:
         """Return the settings, for printing."""
@@ -187,17 +190,27 @@ class DDRLoss(torch.nn.Module):
                 check_number(name, getattr(self, name), above=0)
         return loss
 
-    def _solve(self, data: dict[str, Any]) -> tuple[torch.Tensor, ...]:
-        """Check a batch. Return its outcomes, the tangent's two parts, and the weights if there are any."""
+    def _solve(self, data: dict[str, Any], *, in_blend: bool) -> tuple[torch.Tensor, ...]:
+        """Check a batch. Return its outcomes, a column of its samples' shares, and a slope and an intercept.
+
+        The last two are the tangent of the decision term, as a function of the blend or of the predictions.
+        They include `lam`, the shares and the reduction.
+        """
         (predictions, Z), batch, weight = self._read(**data)
-        if self.lam:
-            blends = blend(Z, predictions, self.mu)
+        lam, mu = float(self.lam), float(self.mu)
+        share = np.ones(len(Z)) if weight is None else weight
+        if self.reduction == "mean":
+            share /= share.sum()
+        if lam:
+            blends = blend(Z, predictions, mu)
             values, slope = self._decisions.decision_term(batch, Z, blends, anchor=self.anchor, weight=weight)
-            tangent = self.lam * slope, self.lam * (values - row_dot(slope, blends))
+            slope *= (lam if in_blend else lam * (1 - mu)) * share[:, None]
+            intercept = lam * share * values - row_dot(slope, blends if in_blend else predictions)
         else:
-            tangent = np.zeros(Z.shape), np.zeros(len(Z))
-        arrays = [Z, *tangent] if weight is None else [Z, *tangent, weight]
-        return tuple(map(torch.from_numpy, arrays))
+            slope, intercept = np.zeros(Z.shape), np.zeros(len(Z))
+        if self.reduction != "none":
+            intercept = np.array(intercept.sum())
+        return tuple(map(torch.from_numpy, (Z, share[:, None], slope, intercept)))
 
     def _read(
         self, predicted: torch.Tensor, Z: Any, known: Any, sample_weight: Any
@@ -210,19 +223,12 @@ class DDRLoss(torch.nn.Module):
             tables = np.array([tensor_cells(predicted), tensor_cells(Z)], dtype=float)
             fits = tables.size and tables.shape[2:] == (len(programme.outputs),)
             if fits and abs(tables).max() < MAX_MAGNITUDE:
-                return tables, programme.batch(None, len(Z)), None
+                return tables, self._decisions.batch_without_known(len(Z)), None
         given = {"predicted": predicted, "Z": Z}
         both, batch, weight = read_aligned(
             self.problem, given, known=known, sample_weight=sample_weight, in_order=["predicted"]
         )
         return np.array(both), batch, None if weight is None else weight.copy()
-
-    def _reduce(self, values: torch.Tensor, weight: torch.Tensor | None = None) -> torch.Tensor:
-        if weight is not None:
-            values = values * (weight / weight.mean() if self.reduction == "mean" else weight)
-        if self.reduction == "none":
-            return values
-        return values.mean() if self.reduction == "mean" else values.sum()
 
 
 class _OnPlainTensors(torch.autograd.Function):
@@ -254,8 +260,12 @@ def _slice(data: Any, axes: Any, place: int) -> Any:
     return data.select(axes, place) if isinstance(axes, int) else data
 
 
+def _is_differentiated(tensor: torch.Tensor) -> bool:
+    return tensor.requires_grad or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+
+
 def _in_double(tensor: torch.Tensor, shape: torch.Size) -> torch.Tensor:
-    tensor = tensor.cpu().double()
+    tensor = tensor.double() if tensor.is_cpu else tensor.cpu().double()
     return tensor if tensor.shape == shape else tensor.reshape(shape)
 
 

@@ -26,7 +26,7 @@ __all__ = ["Answer", "Oracle", "OutOfTimeError", "check_feasible", "decide"]
 # Relative to the largest cost, a ray this level may owe its slope to the tolerance of a fit.
 _LEVEL_RAY = 1e-8
 # A solver measures its relative gap on its own sums, which differ from ours in the last digits.
-_GAP_MARGIN = 1 + 1e-6
+GAP_MARGIN = 1 + 1e-6
 _CHUNKS_PER_WORKER = 4
 _SAMPLES_TO_NAME = 5
 
@@ -185,7 +185,7 @@ class Oracle:
         self._refuse_unbounded(answer, query.samples)
         if not mip_gap:
             return answer.y, answer.gap
-        allowed = _GAP_MARGIN * mip_gap * np.abs(batch.objective(answer.y, Z))
+        allowed = GAP_MARGIN * mip_gap * np.abs(batch.objective(answer.y, Z))
         return answer.y, np.where(answer.gap > allowed, answer.gap, 0.0)
 
     def _solve(self, query: Query, *, duals: bool = False) -> Answer:

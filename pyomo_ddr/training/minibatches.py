@@ -1,7 +1,7 @@
 """Solves the minibatches of gradient descent, remembering each sample from one epoch to the next.
 
 A loss function is not told which samples it is given, so a sample is recognised by its numbers: its outcomes,
-and all that its known parameters reach. It then gets back its anchor and, if all samples share one feasible
+and its known values. It then gets back its anchor and, if all samples share one feasible
 region, the basis of its last solve.
 """
 
@@ -13,16 +13,14 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pyomo_ddr.errors import InputError, warn
-from pyomo_ddr.oracles.oracle import Answer, Oracle
+from pyomo_ddr.oracles.oracle import GAP_MARGIN, Answer, Oracle
 from pyomo_ddr.problem.problem import Problem
-from pyomo_ddr.programme.batch import Array, Batch, SampleMatrix, row_dot
+from pyomo_ddr.programme.batch import Array, Batch, row_dot
 from pyomo_ddr.training.decision_loss import decision_gradients, decision_values
 
 _CACHE_BYTES = 256_000_000
 # What Python needs for one entry of the cache, besides its numbers.
 _ENTRY_BYTES = 170
-# A solver measures its relative gap on its own sums, which differ from ours in the last digits.
-_GAP_MARGIN = 1 + 1e-6
 
 
 class MinibatchSolver:
@@ -34,9 +32,16 @@ class MinibatchSolver:
         self._blas = ThreadpoolController().select(user_api="blas").lib_controllers
         self._shares_region = problem.programme.shared_region
         self._oracle: Oracle | None = None
+        self._last_batch: Batch | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return MinibatchSolver, (self.problem, self.relax, self._cache.size, self.n_jobs)
+
+    def batch_without_known(self, size: int) -> Batch:
+        """Return the programmes of `size` samples, for a problem without known parameters."""
+        if self._last_batch is None or self._last_batch.size != size:
+            self._last_batch = self.problem.programme.batch(None, size)
+        return self._last_batch
 
     def decision_term(
         self, batch: Batch, Z: Array, blends: Array, *, anchor: bool, weight: Array | None = None
@@ -97,20 +102,17 @@ class _SampleCache:
     """
 
     def __init__(self, problem: Problem, size: Any) -> None:
-        parts = problem.programme.parts
-        # A constraint without a variable changes no decision, and is not part of a batch.
-        self._varying = {
-            name: part.positions for name, part in parts.items() if len(part.slots) and name != "violation"
-        }
+        known = sum(len(parameter.labels) for parameter in problem.programme.known)
         columns = len(problem.programme.variables)
-        numbers = len(problem.outputs) + columns + sum(map(len, self._varying.values()))
+        numbers = len(problem.outputs) + known + columns
         self.size: int = _CACHE_BYTES // (_ENTRY_BYTES + 8 * numbers) if size == "auto" else size
         self._slots: dict[bytes, int] = {}
         self.anchors = np.full((1, columns), np.nan)
 
     def slots(self, batch: Batch, Z: Array) -> Array:
         """Return each sample's slot."""
-        keys = self._keys(batch, Z)
+        table = np.ascontiguousarray(Z if batch.known is None else np.hstack([Z, batch.known]))
+        keys = table.view(f"V{table.shape[1] * table.itemsize}").ravel().tolist()
         slots = list(map(self._slots.get, keys))
         return np.array(slots if all(slots) else [self._admit(key) for key in keys])
 
@@ -126,16 +128,6 @@ class _SampleCache:
                 self.anchors = np.concatenate([self.anchors, room])
         return self._slots.get(key, 0)
 
-    def _keys(self, batch: Batch, Z: Array) -> list[bytes]:
-        columns = [Z]
-        for name, positions in self._varying.items():
-            part = getattr(batch, name)
-            numbers = part.data if isinstance(part, SampleMatrix) else part.reshape(len(part), -1)
-            # Numbers that happen to be the same across a batch are stored once.
-            columns.append(np.broadcast_to(numbers[:, positions], (len(Z), len(positions))))
-        table = np.ascontiguousarray(np.hstack(columns) if self._varying else Z)
-        return table.view(f"V{table.shape[1] * table.itemsize}").ravel().tolist()
-
 
 def _check_answer(answer: Answer, batch: Batch, cost: Array, weight: Array | None) -> None:
     """Refuse an unbounded sample, and warn of one whose solve stopped short."""
@@ -150,7 +142,7 @@ def _check_answer(answer: Answer, batch: Batch, cost: Array, weight: Array | Non
             "and prediction, so the loss is infinite. Bound that variable, raise mu, or keep the "
             "network's output in range, for instance with a final softplus."
         )
-    allowed = _GAP_MARGIN * batch.settings.mip_gap * np.abs(row_dot(cost, answer.y))
+    allowed = GAP_MARGIN * batch.settings.mip_gap * np.abs(row_dot(cost, answer.y))
     if ((answer.gap > allowed) & counts).any():
         # The same words for every batch, so that Python shows them once.
         warn(
