@@ -240,6 +240,18 @@ def test_a_long_horizon_takes_few_builds(build, size, most):
     assert_agrees(problem, build, costs(size, 1))
 
 
+def test_arguments_that_the_builder_keeps_in_order_are_measured():
+    def build(buy, sell):
+        if (sell > buy).any():
+            raise ValueError("selling pays more than buying costs")
+        m = store(buy)
+        m.cost.set_value(m.cost.expr - sum(sell[t] * m.sell[t] for t in m.sell))
+        return m
+
+    problem = ddr.Problem.from_builder(build, {"buy": np.full(5, 30.0), "sell": np.full(5, 29.0)})
+    assert_agrees(problem, lambda z: build(z[:5], z[5:]), np.hstack([costs(5, 2), costs(5, 2) - 1]))
+
+
 def test_a_price_may_multiply_a_known_load():
     counted = Counted(store)
     problem = ddr.Problem.from_builder(counted, {"price": [30] * 48}, {"opening": 2, "load": np.zeros(48)})
@@ -276,6 +288,7 @@ NOISE = np.random.default_rng(0)
 REFUSED = {
     r"coefficient of 'buy\[0\]' in the objective is not affine in the argument 'price'": [
         lambda price, opening: store(np.abs(price), opening),
+        lambda price, opening: store(np.abs(price), opening) if min(price) > -0.3 else None,
         lambda price, opening: store(np.square(price), opening),
         lambda price, opening: store(np.round(price, 2), opening),
         lambda price, opening: store(np.minimum(price, 9), opening),

@@ -39,7 +39,7 @@ def optimum(model, big_m=100):
         model.left_out = pyo.ConstraintList()
         for variable in itertools.chain(*choice):
             model.left_out.add(variable == 0)
-        options = {"mip_rel_gap": 0, "mip_abs_gap": 0}
+        options = {"mip_rel_gap": 0, "mip_abs_gap": 0, "mip_feasibility_tolerance": 1e-9}
         results = Highs().solve(
             model, load_solutions=False, raise_exception_on_nonoptimal_result=False, solver_options=options
         )

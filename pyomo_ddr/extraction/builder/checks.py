@@ -22,6 +22,8 @@ from pyomo_ddr.programme.batch import Array
 
 #: Halvings of the way to a rejected point. Six find the end of the accepted range to within a tenth.
 _BISECTIONS = 6
+#: The share of a rejected point of the other sign that shows whether the builder accepts that sign at all.
+_JUST_PAST_ZERO = 0.005
 
 
 def checked_dependence(builder: Builder) -> Dependence:
@@ -75,22 +77,32 @@ class _Checks:
             self._check(point, build, at_zero=at_zero)
 
     def _check_towards(self, argument: Argument, target: Array) -> None:
-        """Check ever closer to the end of the accepted range, if that lies before a change of sign."""
+        """Check ever closer to the end of the accepted range, on the way to a rejected `target`."""
         start, end = (self.box.base + self.box.step / 2)[argument.span], target[argument.span]
-        if (start * end <= 0).any():
+        if (start * end < 0).all():
+            start = _JUST_PAST_ZERO * end
+            if not self._check_if_accepted(argument, start):
+                return
+        elif (start * end <= 0).any():
             return
         accepted, rejected = 0.0, 1.0
         for _ in range(_BISECTIONS):
-            share, point = (accepted + rejected) / 2, self.box.base.copy()
-            point[argument.span] = start * (end / start) ** share
-            point = self.box.rounded(point)
-            try:
-                build = self.builder.at(point)
-            except Rejected:
-                rejected = share
-            else:
+            share = (accepted + rejected) / 2
+            if self._check_if_accepted(argument, start * (end / start) ** share):
                 accepted = share
-                self._check(point, build)
+            else:
+                rejected = share
+
+    def _check_if_accepted(self, argument: Argument, values: Array) -> bool:
+        point = self.box.base.copy()
+        point[argument.span] = values
+        point = self.box.rounded(point)
+        try:
+            build = self.builder.at(point)
+        except Rejected:
+            return False
+        self._check(point, build)
+        return True
 
     def _check(self, point: Array, build: Build, *, at_zero: bool = False) -> None:
         while (mismatch := self.fit.compare(point, build)) is not None:

@@ -104,7 +104,7 @@ def check_points(arguments: list[Argument], box: Box, random: np.random.Generato
     yield box.base + box.step * random.uniform(0.1, 0.9, size)
     yield typical * random.uniform(0.01, 0.2, size)
     yield typical * 10 ** random.uniform(1, 2.3, size)
-    yield typical * random.uniform(0.2, 3, size) * random.permutation(np.resize([1, -1], size))
+    yield typical * 10 ** random.uniform(-0.7, 1, size) * random.permutation(np.resize([1, -1], size))
     yield typical * -random.uniform(2, 10, size)
 
 

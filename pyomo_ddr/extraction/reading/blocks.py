@@ -14,6 +14,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.errors import MouseTrap
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr.visitor import identify_variables, replace_expressions
 from pyomo.gdp import Disjunct, Disjunction
 
@@ -33,9 +34,10 @@ def read_block(block: Any, predicted: Role | None = None, known: Role | None = N
     """Read the active part of a block, and return the reader with its finished draft."""
     reader = Reader(block, predicted or Role(), known or Role())
     walk = _Walk(reader)
-    walk.add_block(block, None)
-    walk.add_logic()
-    reader.finish()
+    with PauseGC():  # reading makes many small objects that all stay
+        walk.add_block(block, None)
+        walk.add_logic()
+        reader.finish()
     return reader
 
 

@@ -47,7 +47,8 @@ def merge_conditional_definitions(draft: Draft) -> None:
         for column in columns_of(row.terms) if row.switch else ():
             conditional[column].append(row)
     choices = {frozenset(choice.origins): choice for choice in draft.choices}
-    merger, merged = _Merger(draft), set()
+    merger = _Merger(draft)
+    merged: set[int] = set()
     # In `cost == price * load + fee`, the variable that is written alone is the one defined.
     for column in sorted(conditional, key=lambda at: not any(at in row.alone for row in conditional[at])):
         rows = conditional[column]
