@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from pyomo_ddr.conic.data import Cone, ConicProblem, ConicSolution
+from pyomo_ddr.conic.data import Cone, ConicProblem, ConicSolution, Status
 from pyomo_ddr.oracles.feasibility import FEASIBILITY_TOLERANCE, Constraints
 from pyomo_ddr.programme.batch import Array
 
@@ -45,8 +43,8 @@ def verified(problem: ConicProblem, solution: ConicSolution) -> ConicSolution:
         return solution
     if solution.status in ("time limit", "iteration limit"):
         return ConicSolution(solution.status, solution.solver, bound=solution.bound)
-    status = "inaccurate" if solution.status == "inaccurate" else "error"
-    return replace(ConicSolution(status, solution.solver), violation=violation)
+    status: Status = "inaccurate" if solution.status == "inaccurate" else "error"
+    return ConicSolution(status, solution.solver, violation=violation)
 
 
 def _outside(cone: Cone, x: Array) -> float:

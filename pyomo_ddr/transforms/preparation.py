@@ -45,7 +45,9 @@ def prepare(
     given = check_options({name: options[name] for name in DATA_OPTIONS if name in options})
     loss = Loss.from_options(given)
     problem = as_problem(block, predicted, given.get("known"))
-    tables = {name: options.get(name) for name in ("known", "sample_weight", "at", "forecast")}
+    tables: dict[str, Any] = {
+        name: options.get(name) for name in ("known", "sample_weight", "at", "forecast")
+    }
     samples = read_training(problem, X, Z, scored=False, **tables)
     task = TrainingData(
         problem,

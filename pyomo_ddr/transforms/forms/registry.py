@@ -70,5 +70,7 @@ class PickledForm:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         form: Any = FORMS[state.pop("name")]
+        if form is SP and state["space"] == "decisions":
+            form = OptimisticSP
         vars(self).update(state)
-        self.__class__ = OptimisticSP if form is SP and state["space"] == "decisions" else form
+        self.__class__ = form

@@ -95,7 +95,7 @@ class IntegerCuts:
     def add_first_cuts(self, oracle: Oracle) -> None:
         """Give each sample without a cut that of any feasible decision, or nothing limits its ``optimum``."""
         batch = self.task.batch
-        bare = np.array([n for n in np.flatnonzero(self.share > 0) if not self._points_of(n)], dtype=int)
+        bare = np.flatnonzero([share > 0 and not self._points_of(n) for n, share in enumerate(self.share)])
         if len(bare):
             asked = bare[:1] if batch.shared_region else bare
             Y = oracle.minimise(np.zeros((len(asked), len(batch.variables))), asked).y
