@@ -182,7 +182,11 @@ class _Path:
             pool=old.pool,
         )
         outcome = Strategy(free.problem(1.0, self.mu), self.tol, self.deadline).run()
-        return {"optimal": -outcome.certificate.objective, "unbounded": np.inf}.get(outcome.status, np.nan)
+        if outcome.status == "unbounded":
+            return np.inf
+        # Where doing nothing ends up best, the supremum is 0 and a relative gap cannot close.
+        is_certified = outcome.status == "optimal" or outcome.certificate.gap <= self.noise
+        return -outcome.certificate.objective if is_certified else np.nan
 
     @property
     def targets(self) -> tuple[float, float]:

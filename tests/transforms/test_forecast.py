@@ -111,6 +111,15 @@ def test_targets_start_at_the_forecasts_own_valuation():
     assert_same_weights(call(ddr.bisect_target, tau=expected.valuation), expected)
 
 
+def test_targets_end_at_zero_where_packing_nothing_becomes_best():
+    example = library.knapsack
+    block, predicted, _ = example.build()
+    ends = ddr.target_range(
+        block, example.X, example.Z, predicted=predicted, mu=0.75, forecast=example.Z[::-1]
+    )
+    assert ends[1] == approx(0, abs=1e-9)
+
+
 def test_multipliers_are_prices_at_the_corrected_forecast():
     model = call(ddr.transform, **SETTING)
     predictions = trained(model).predict(TRADE.X, forecast=forecast_for(TRADE))
