@@ -21,6 +21,7 @@ from pyomo_ddr.scoring import regret as scoring
 from pyomo_ddr.validation.labels.ordering import predicts_in_order
 from pyomo_ddr.validation.options import check_number, check_option
 from pyomo_ddr.validation.samples import read_aligned
+from pyomo_ddr.validation.weights import predict_for_scoring
 
 __all__ = ["Comparison", "Result", "compare"]
 
@@ -200,7 +201,7 @@ def compare(
     confidence = check_number("confidence", confidence, above=0, below=1)
     pessimistic, n_jobs = check_option("pessimistic", pessimistic), check_option("n_jobs", n_jobs)
     named = {f"the prediction of {name!r}": each for name, each in fitted.items()}
-    tables = {name: _predictions(each, X, forecast) for name, each in named.items()}
+    tables = {name: _predictions(each, X, sample_weight, forecast) for name, each in named.items()}
     ours = [name for name, each in named.items() if predicts_in_order(each)]
     (true, *predictions), batch, weight = read_aligned(
         problem,
@@ -265,14 +266,14 @@ class _Match:
         )
 
 
-def _predictions(predictor: Any, X: Any, forecast: Any) -> Any:
+def _predictions(predictor: Any, X: Any, sample_weight: Any, forecast: Any) -> Any:
     if not hasattr(predictor, "predict"):
         return predictor
     policy = policy_of(predictor)
     if policy is None or policy.forecast_names is None:
-        return predictor.predict(X)
+        return predict_for_scoring(predictor, X, sample_weight)
     has_features = policy.predictor.sample_shape(0)[-1] > 0
-    return predictor.predict(X if has_features else None, forecast=forecast)
+    return predict_for_scoring(predictor, X if has_features else None, sample_weight, forecast)
 
 
 def _retreat_target(predictor: Any, bounded_predictions: Array, Z: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LinearRegression
 from sklearn.metrics import r2_score
 
 import pyomo_ddr as ddr
@@ -152,6 +153,12 @@ def test_samples_named_by_a_side_coordinate_must_be_in_order():
         assert_array_equal(read_training(PROBLEM, X, named(harmless)).Z, Z)
     with pytest.raises(ddr.InputError, match="row labels"):
         read_training(PROBLEM, X, named(DAYS[::-1]))
+
+
+def test_an_arrow_tables_saved_index_is_no_feature_of_a_forecaster():
+    forecaster = ddr.DDRForecaster(PROBLEM, LinearRegression(), cv=4, verbose=False)
+    forecaster.fit(pa.Table.from_pandas(X), Z)
+    assert_allclose(forecaster.predict(pa.Table.from_pandas(X.iloc[:, ::-1])), Z)
 
 
 def test_a_heading_that_all_columns_share_is_ignored():

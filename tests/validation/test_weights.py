@@ -47,6 +47,8 @@ def test_fitting_and_scoring_are_as_without_those_samples(hold):
     for predictor in (fitted, LinearRegression().fit(EXAMPLE.X, EXAMPLE.Z[::-1])):
         score = scorer(predictor, EXAMPLE.X[KEPT], EXAMPLE.Z[KEPT], **LEFT)
         assert scorer(predictor, X, Z, **given) == pytest.approx(score)
+        compared = ddr.compare(PROBLEM, {"it": predictor}, X, Z, **given)["it"]
+        assert compared.normalized_regret == pytest.approx(-score)
     assert score < 0
 
 

@@ -16,6 +16,7 @@ from pyomo_ddr.errors import InputError
 from pyomo_ddr.estimators.forecasting.regressors import FittedRegressor
 from pyomo_ddr.policies.policy import Policy
 from pyomo_ddr.programme.batch import Array
+from pyomo_ddr.validation.cells.holders import with_saved_index
 from pyomo_ddr.validation.labels.matching import match_features
 from pyomo_ddr.validation.samples import Inputs, read_inputs
 from pyomo_ddr.validation.tables import rows_only
@@ -39,11 +40,12 @@ class FeatureForm:
         """Describe the features of training."""
         if not is_into_dataframe(X):
             return cls(is_numeric)
-        frame = nw.from_native(X, eager_only=True)
+        frame = nw.from_native(with_saved_index(X), eager_only=True)
         return cls(is_numeric, tuple(frame.columns), nw.get_native_namespace(frame).__name__)
 
     def convert(self, X: Any, checked: Array) -> Any:
         """Return features in this form, given the user's `X` and what the checks made of it."""
+        X = with_saved_index(X)
         if self.columns is not None and is_into_dataframe(X):
             frame = nw.from_native(X, eager_only=True)
             if nw.get_native_namespace(frame).__name__ == self.library or not self.is_numeric:

@@ -53,7 +53,7 @@ def unpack(data: Any, name: str) -> Contents:
         return _array_contents(data, name)
     if sp.issparse(data):
         return Contents(data.toarray())
-    data = _with_saved_index(data)
+    data = with_saved_index(data)
     frame = _through_narwhals(data)
     if isinstance(frame, nw.Series):
         columns = [frame.name] if isinstance(frame.name, str) and frame.name else None
@@ -71,7 +71,7 @@ def unpack(data: Any, name: str) -> Contents:
 
 def own_row_labels(data: Any) -> Any:
     """Return the index of a pandas object or the labels of a DataArray's first dimension, or None."""
-    data = _with_saved_index(data)
+    data = with_saved_index(data)
     if is_pandas_like_dataframe(data) or is_pandas_like_series(data):
         return data.index
     if _is_instance(data, "xarray", "DataArray") and data.ndim:
@@ -139,7 +139,7 @@ def _field_names(row: Any) -> list[str]:
     return [] if any(field.startswith("_") for field in fields) else list(fields)
 
 
-def _with_saved_index(data: Any) -> Any:
+def with_saved_index(data: Any) -> Any:
     """Return an Arrow table in which pandas saved its index as that frame, or the index would be a column."""
     if not (_is_instance(data, "pyarrow", "Table") or _is_instance(data, "pyarrow", "RecordBatch")):
         return data
