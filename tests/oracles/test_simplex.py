@@ -125,11 +125,12 @@ def test_it_runs_as_plain_python_and_loads_numba_late(tmp_path):
 def test_compiling_is_announced_once_and_needs_no_cache(tmp_path):
     (tmp_path / "loops.py").write_text("def double(x):\n    return 2 * x\n")
     code = (
-        "import loops; from pyomo_ddr.oracles.simplex.compilation import Kernel;"
+        "import loops; from pyomo_ddr.oracles.compilation import Kernel;"
         "print([Kernel(loops.double, 'doubling')(2) for _ in range(2)])"
     )
-    cached = run(code, tmp_path)
-    assert (cached.stdout.strip(), cached.stderr.count("compiling its doubling")) == ("[4, 4]", 1)
+    for notices in (1, 0):
+        cached = run(code, tmp_path)
+        assert (cached.stdout.strip(), cached.stderr.count("compiling its doubling")) == ("[4, 4]", notices)
     # A file in the place of a folder cannot be written to, even by a superuser.
     blocked = tmp_path / "blocked"
     blocked.mkdir()
@@ -137,4 +138,4 @@ def test_compiling_is_announced_once_and_needs_no_cache(tmp_path):
     (blocked / "__pycache__").touch()
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked / "__pycache__"))
     uncached = run(code, blocked, **nowhere)
-    assert (uncached.stdout.strip(), uncached.stderr.count("compiling its doubling")) == ("[4, 4]", 2)
+    assert (uncached.stdout.strip(), uncached.stderr.count("compiling its doubling")) == ("[4, 4]", 1)

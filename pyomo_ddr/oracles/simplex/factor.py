@@ -11,8 +11,8 @@ Source: Dantzig and Orchard-Hays, "The product form for the inverse in the simpl
 
 from __future__ import annotations
 
+from pyomo_ddr.oracles.compilation import index, jitable
 from pyomo_ddr.oracles.simplex.arrays import AT_LOWER, BASIC, Inverse, Matrix, State
-from pyomo_ddr.oracles.simplex.compilation import index, jitable
 from pyomo_ddr.programme.batch import Array
 
 #: The matrix is scaled to entries near 1. Dividing by less than this would leave too few digits.
@@ -43,7 +43,7 @@ def solve_transposed(inverse: Inverse, vector: Array) -> None:
         total = vector[inverse.pivot_row[k]]
         for entry in range(inverse.start[k], inverse.start[k + 1]):
             total -= inverse.value[entry] * vector[inverse.row[entry]]
-        vector[inverse.pivot_row[k]] = total / inverse.pivot[k]
+        vector[inverse.pivot_row[k]] = total / inverse.pivot[k] if total != 0.0 else 0.0
 
 
 @jitable

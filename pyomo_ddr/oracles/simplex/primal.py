@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import math
 
+from pyomo_ddr.oracles.compilation import index, jitable
 from pyomo_ddr.oracles.simplex.arrays import (
     AT_LOWER,
     AT_UPPER,
@@ -28,7 +29,6 @@ from pyomo_ddr.oracles.simplex.arrays import (
     Matrix,
     State,
 )
-from pyomo_ddr.oracles.simplex.compilation import index, jitable
 from pyomo_ddr.oracles.simplex.factor import (
     PIVOT_TOLERANCE,
     append_solved_column,

@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from pyomo_ddr.oracles.compilation import NO_ALLOCATION, Kernel, jitable
 from pyomo_ddr.oracles.region import ON_BOUND
 from pyomo_ddr.oracles.simplex.arrays import (
     AT_LOWER,
@@ -30,7 +31,6 @@ from pyomo_ddr.oracles.simplex.arrays import (
     State,
     Workspace,
 )
-from pyomo_ddr.oracles.simplex.compilation import Kernel, jitable
 from pyomo_ddr.oracles.simplex.factor import factorise
 from pyomo_ddr.oracles.simplex.primal import DUAL_TOLERANCE, compute_vertex, optimise
 from pyomo_ddr.programme.batch import Array
@@ -84,7 +84,7 @@ def _solve_rows(
         write_decision(state, samples, results.y[row])
 
 
-solve_rows = Kernel(_solve_rows, "simplex method")
+solve_rows = Kernel(_solve_rows, "simplex method", same_types=True, **NO_ALLOCATION)
 
 
 @jitable

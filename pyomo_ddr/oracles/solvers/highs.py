@@ -31,6 +31,7 @@ _OPTIONS = {
     "infinite_bound": np.inf,
     "mip_abs_gap": 0.0,
 }
+_AUTOMATIC, _DEVEX = -1, 1
 _SMALL_MILP = 300
 # On a small MILP these cost more than the search they shorten. Before 1.11, HiGHS ignores all but the first.
 _SMALL_MILP_SKIPS = (
@@ -104,6 +105,8 @@ class Highs(Solver):
     def _solve_lp(self, limits: Limits, basis: Any) -> Outcome:
         if basis is not None:
             self.model.setBasis(basis)
+        # Exact steepest-edge weights for a new basis can cost more than the few pivots that follow.
+        self._prefer("simplex_dual_edge_weight_strategy", _AUTOMATIC if basis is None else _DEVEX)
         # An LP's time limit counts all the earlier runs of its model.
         self.model.setOptionValue(self.time_option, self.model.getRunTime() + limits.seconds)
         self.model.run()

@@ -7,11 +7,13 @@ to ``theta``.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
+from pyomo_ddr.oracles.compilation import Kernel
 from pyomo_ddr.programme.batch import Array
 
 # More steps in one visit gain little, as the other samples soon move the weights again.
@@ -19,7 +21,9 @@ _STEPS_PER_VISIT = 3
 # A new atom must win by more than rounding, relative to its value.
 _ROUNDING = 1e-13
 # These let sums be vectorised, and still respect infinities.
-_compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+_FAST_MATH = {"reassoc", "contract"}
+_compiled = njit(fastmath=_FAST_MATH, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_kernel = partial(Kernel, description="first-order method", fastmath=_FAST_MATH)
 
 
 class Atoms(NamedTuple):
@@ -42,7 +46,7 @@ class Mixtures(NamedTuple):
     count: Array
 
 
-@_compiled
+@_kernel
 def visit(
     samples: Array, mixtures: Mixtures, found: Atoms, features: Array, step_scale: Array, theta: Array
 ) -> Array:
@@ -72,7 +76,7 @@ def visit(
     return gaps
 
 
-@_compiled
+@_kernel
 def add_mixtures(
     mixtures: Mixtures, anchored: bool, features: Array, step_scale: Array, theta: Array
 ) -> None:

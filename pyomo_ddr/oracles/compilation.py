@@ -1,4 +1,7 @@
-"""How the loops are compiled: once, with a notice, and kept on disk where that is possible."""
+"""How loops are compiled with Numba: once, with a notice, and kept on disk where that is possible.
+
+Import this module late, since loading Numba takes a good part of a second.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ import hashlib
 import sys
 import threading
 from collections.abc import Callable
-from importlib.resources import files
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,28 +18,32 @@ from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# The loops allocate nothing, so Numba need not count references to their arrays at each call.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+#: For loops that allocate nothing, so that Numba need not count references to their arrays at each call.
+NO_ALLOCATION: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_announced: set[str] = set()
 
 #: Widens an index, so that a function is compiled for one type of them. `int` would keep it as it is.
 index: Callable[[Any], int] = cast(Any, np.int64)
 
 
 def jitable(function: Function) -> Function:
-    """Mark a function that only compiled code calls. A call from Python would crash."""
-    options = {**_OPTIONS, "no_cpython_wrapper": True}
+    """Mark a function that allocates nothing and that only compiled code calls. Python's call would crash."""
+    options = {**NO_ALLOCATION, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options)(function))
 
 
 class Kernel:
-    """A compiled function that Python calls. It releases the interpreter lock.
+    """A function that Python calls, compiled with Numba's `options`. It releases the interpreter lock.
 
-    Every call must pass the types of the first, since they are not checked again: on these tuples of arrays
-    that would take longer than a batch of warm solves.
+    `description` names it in the notice. With `same_types`, every call must pass the types of the first.
+    They are then not checked again, which on tuples of arrays takes longer than a batch of warm solves.
     """
 
-    def __init__(self, function: Callable[..., Any], description: str) -> None:
+    def __init__(
+        self, function: Callable[..., Any], description: str, *, same_types: bool = False, **options: Any
+    ) -> None:
         self._function, self._description = function, description
+        self._same_types, self._options = same_types, options
         self._compiled: Callable[..., Any] | None = function if vars(numba.config)["DISABLE_JIT"] else None
         self._lock = threading.Lock()
 
@@ -60,31 +67,33 @@ class Kernel:
         function = self._function
         # Numba notices edits only to a cached function's own file, and not to those of the functions that it
         # calls. It does file the code under the function's name, so the name says which source it is from.
-        function.__qualname__ = f"{function.__name__}_{_source_digest()}"
+        function.__qualname__ = f"{function.__name__}_{_source_digest(function)}"
         # The machine code lives as long as its dispatcher.
-        self._dispatcher = numba.njit(cache=cache, nogil=True, **_OPTIONS)(function)
-        return cast(Callable[..., Any], self._dispatcher.compile(signature))
+        self._dispatcher = numba.njit(cache=cache, nogil=True, **self._options)(function)
+        machine_code = self._dispatcher.compile(signature)
+        return cast(Callable[..., Any], machine_code if self._same_types else self._dispatcher)
 
 
 class _Notice(event.Listener):
     """Says that compiling has begun. Loading from the cache fires no such event."""
 
     def __init__(self, description: str) -> None:
-        self._description, self._said = description, False
+        self._description = description
 
     def on_start(self, event: Any) -> None:
-        if not self._said and sys.stderr is not None:
+        if self._description not in _announced and sys.stderr is not None:
             print(
                 f"pyomo-ddr is compiling its {self._description}, which takes some seconds, once.",
                 file=sys.stderr,
             )
-        self._said = True
+        _announced.add(self._description)
 
     def on_end(self, event: Any) -> None:
         pass
 
 
-def _source_digest() -> str:
-    sources = [path for path in files(__package__).iterdir() if path.name.endswith(".py")]
-    contents = b"".join(sorted(path.read_bytes() for path in sources))
-    return hashlib.blake2b(contents, digest_size=6).hexdigest()
+def _source_digest(function: Callable[..., Any]) -> str:
+    """Return a digest of the function's folder, and of the numbers that its module has imported."""
+    sources = sorted(path.read_bytes() for path in Path(function.__code__.co_filename).parent.glob("*.py"))
+    numbers = [value for value in function.__globals__.values() if type(value) in (int, float)]
+    return hashlib.blake2b(b"".join(sources) + repr(numbers).encode(), digest_size=6).hexdigest()
