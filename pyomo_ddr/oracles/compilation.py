@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from pyomo.common.gc_manager import PauseGC
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -56,7 +57,8 @@ class Kernel:
 
     def _compile(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         signature = tuple(numba.typeof(argument) for argument in arguments)
-        with event.install_listener("numba:compile", _Notice(self._description)):
+        # The compiler makes millions of objects, and each collection would also walk the user's.
+        with event.install_listener("numba:compile", _Notice(self._description)), PauseGC():
             try:
                 return self._entry_point(signature, cache=True)
             except Exception:

@@ -87,7 +87,10 @@ class Constraints:
             return self
         names = ("row_lower", "row_upper", "lower", "upper")
         bounds = {name: take_rows(getattr(self, name), samples) for name in names}
-        return replace(self, A=self.A.take(samples), **bounds)
+        taken = replace(self, A=self.A.take(samples), **bounds)
+        if self.A.shared:  # so is what was computed from the matrix alone
+            vars(taken).update(_absolute=self._absolute, _least_coefficient=self._least_coefficient)
+        return taken
 
     def with_whole_bounds(self) -> Constraints:
         """Return the same constraints, with the bounds of the integer variables rounded inwards."""

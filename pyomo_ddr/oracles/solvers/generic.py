@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import os
 import threading
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -52,10 +54,12 @@ class PyomoSolver(Solver):
     def __init__(self, settings: SolverSettings, ctrl_c: CtrlC) -> None:
         super().__init__(settings, ctrl_c)
         self.name = str(settings.solver)
-        with _one_at_a_time, LoggingIntercept(module="pyomo.opt"):
-            is_named = isinstance(settings.solver, str)
-            self._solver = pyo.SolverFactory(settings.solver) if is_named else settings.solver.solver
-            interfaces.check_available(self._solver, self.name)
+        with _one_at_a_time:
+            if isinstance(settings.solver, str):
+                self._solver = _named(settings.solver, os.getpid())
+            else:
+                self._solver = settings.solver.solver
+                interfaces.check_available(self._solver, self.name)
         classes = " ".join(kind.__name__.lower() for kind in type(self._solver).__mro__)
         self._family = next((family for family in _LIMIT_OPTIONS if family in classes), "")
         self.gap_option, self.time_option = _LIMIT_OPTIONS.get(self._family, ("", ""))
@@ -124,6 +128,15 @@ class PyomoSolver(Solver):
             # The stated bound may be a copy of the value, or a few digits read from a log.
             return asked * abs(value)
         return stated if stated > 0 else 0.0
+
+
+@cache
+def _named(name: str, process: int) -> Any:
+    """Return the process's one solver of this name, since making one may check out a licence."""
+    with LoggingIntercept(module="pyomo.opt"):
+        solver = pyo.SolverFactory(name)
+        interfaces.check_available(solver, name)
+    return solver
 
 
 def _model(region: Region, cost: Array, start: Array | None) -> Any:

@@ -46,8 +46,10 @@ class SolverObject:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        with suppress(Exception):
-            return _unpickled, (pickle.dumps(self.solver),)
+        # Pyomo's newer solvers count their licences as they are made, which unpickling would bypass.
+        if not isinstance(self.solver, (SolverBase, appsi.Solver)):
+            with suppress(Exception):
+                return _unpickled, (pickle.dumps(self.solver),)
         return _rebuilt, (_factory_name(self.solver) or type(self.solver), dict(options_of(self.solver)))
 
 
