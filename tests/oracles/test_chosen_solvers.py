@@ -1,7 +1,9 @@
 """Each solver against the vertex reference, and the ways to choose one."""
 
 import pickle
+import re
 import sys
+from pathlib import Path
 
 import library
 import numpy as np
@@ -18,6 +20,8 @@ from pyomo_ddr.oracles.oracle import Oracle
 from pyomo_ddr.oracles.solvers import registry
 from pyomo_ddr.oracles.solvers.base import Outcome, Solver
 from pyomo_ddr.validation.samples import read_known
+
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 def sites(**settings):
@@ -186,3 +190,12 @@ def test_a_solver_that_claims_a_wrong_point_is_not_believed(monkeypatch):
     Z = np.random.default_rng(0).random((2, 12))
     np.testing.assert_array_equal(paths(solver="lazy").solve(Z).y, paths().solve(Z).y)
     assert sites(solver="lazy").solve(SHIPPING).value == pytest.approx([60])
+
+
+def test_the_solver_in_the_manual_works(monkeypatch):
+    pages = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("*.md"))
+    monkeypatch.setitem(registry.SOLVERS, "scipy", None)
+    exec(re.search(r"```python\n(from scipy.optimize import milp.*?)```", pages, re.DOTALL)[1], {})
+    m, Z = two_sites(1e10, exact_demand=False), np.random.default_rng(0).random((2, 12))
+    assert ddr.Problem(m, m.shipping, solver="scipy").solve(SHIPPING).value == pytest.approx([60])
+    np.testing.assert_array_equal(paths(solver="scipy").solve(Z).y, paths().solve(Z).y)

@@ -139,3 +139,12 @@ def test_compiling_is_announced_once_and_needs_no_cache(tmp_path):
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked / "__pycache__"))
     uncached = run(code, blocked, **nowhere)
     assert (uncached.stdout.strip(), uncached.stderr.count("compiling its doubling")) == ("[4, 4]", 1)
+
+
+def test_a_large_lp_goes_to_highs_and_resumes_from_each_samples_own_basis():
+    model = shortest_path_model(33)
+    batch = read_known(ddr.Problem(model, predicted=model.cost), None, 3)
+    oracle, cost = Oracle(batch), np.random.default_rng(0).uniform(1, 2, (3, len(batch.variables)))
+    first = oracle.minimise(cost).y
+    assert oracle._simplex is None and len(np.unique(first, axis=0)) == 3
+    np.testing.assert_array_equal(oracle.minimise(0 * cost).y, first)

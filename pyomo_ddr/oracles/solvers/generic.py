@@ -30,7 +30,6 @@ _LIMIT_OPTIONS = {
     "gurobi": ("MIPGap", "TimeLimit"),
     "highs": ("mip_rel_gap", "time_limit"),
     "scip": ("limits/gap", "limits/time"),
-    "xpress": ("miprelstop", "timelimit"),
 }
 _OPTIMAL = (Condition.optimal, Condition.globallyOptimal, Condition.locallyOptimal)
 _INFEASIBLE = (Condition.infeasible, Condition.infeasibleOrUnbounded)
