@@ -21,11 +21,11 @@ from pyomo_ddr.oracles.unimodularity import provably_integral
 from pyomo_ddr.programme.batch import Array, Batch
 from pyomo_ddr.programme.settings import DEFAULT_SETTINGS
 
-__all__ = ["Answer", "Oracle", "OutOfTimeError", "check_feasible", "decide"]
+__all__ = ["GAP_MARGIN", "Answer", "Oracle", "OutOfTimeError", "check_feasible", "decide"]
 
 # Relative to the largest cost, a ray this level may owe its slope to the tolerance of a fit.
 _LEVEL_RAY = 1e-8
-# A solver measures its relative gap on its own sums, which differ from ours in the last digits.
+#: A solver measures its relative gap on its own sums, which differ from ours in the last digits.
 GAP_MARGIN = 1 + 1e-6
 _CHUNKS_PER_WORKER = 4
 _SAMPLES_TO_NAME = 5

@@ -100,7 +100,7 @@ def test_ctrl_c_stops_a_search(solver):
 
 def test_a_fit_on_solves_that_stopped_short_is_not_called_optimal():
     m, Z = packing(14, 3, 4)
-    X, short = np.arange(4.0), ddr.Problem(m, m.z, solver_options={"mip_max_improving_sols": 1})
+    X, short = np.arange(4.0), ddr.Problem(m, m.z, solver_options={"mip_max_nodes": 1})
     best = ddr.DDRRegressor(ddr.Problem(m, m.z), lam=0.1).fit(X, Z).policy_
     with pytest.warns(ddr.DDRWarning):
         policy = ddr.DDRRegressor(short, lam=0.1).fit(X, Z).policy_

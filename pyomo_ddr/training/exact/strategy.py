@@ -17,7 +17,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pyomo_ddr.oracles.oracle import OutOfTimeError
+from pyomo_ddr.oracles.oracle import GAP_MARGIN, OutOfTimeError
 from pyomo_ddr.training.exact.first_order_start import FirstOrderStart, suits_first_order
 from pyomo_ddr.training.exact.general_solver import solve_generally, suits_general_solver
 from pyomo_ddr.training.exact.screening import Screening
@@ -196,10 +196,11 @@ class Strategy:
             return "pass limit"
         if np.isinf(best.gap) or best.own_gap > state.tol * best.scale:
             return "stalled"
-        # What is left are the gaps of single solves: either the user's mip_gap, or their time limit.
+        # What is left are the gaps of single solves: the user's mip_gap, or a limit that stopped them.
         batch = self.problem.valuation.batch
         allowed = batch.settings.mip_gap * (
             np.abs(best.sweep.cost * best.sweep.y).sum(axis=1) + np.abs(batch.k)
         )
-        stopped_short = batch.settings.time_limit is not None and (best.sweep.gap > allowed).any()
-        return "time limit" if stopped_short else "optimal"
+        if (best.sweep.gap <= GAP_MARGIN * allowed).all():
+            return "optimal"
+        return "stalled" if batch.settings.time_limit is None else "time limit"
