@@ -3,8 +3,8 @@
     python benchmarks/integers.py DATA_FOLDER [case ...]
 
 The folder holds pjm_hourly.csv, icon_prices.dat and icon_load1.txt. The cost is CPU time, in passes: a pass
-is one highspy solve for each training sample, timed on a hundred of them. A time limit is held against the
-wall clock. The exit status is 1 if a bar is missed.
+is one highspy solve for each training sample, timed on a hundred of them. DDRCorrector corrects least
+squares. A time limit is held against the wall clock. The exit status is 1 if a bar is missed.
 """
 
 import os
@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 import warnings
+from dataclasses import replace
 from functools import partial
 from math import inf
 
@@ -25,26 +26,25 @@ TASKS = {
     "scheduling": (tasks.scheduling, 0.019),
     "lot-sizing": (tasks.lot_sizing, inf),
 }
-MOST_PASSES = {"DDRRegressorCV": 12}
 LIMITS, MOST_OVERRUN = (2, 10), 1.5
 TIMED_SAMPLES = 100
 NOT_COMPILED = "knapsack/limits-before-compiling"
 
 
-def cost(estimator, build, most_regret, folder):
+def cost(build, most_regret, folder):
     task = build(folder)
-    search, plain = getattr(ddr, estimator)(task.problem), ddr.DDRRegressor(task.problem, lam=0)
-    seconds = task.fit(search)
+    plain, one_pass = ddr.DDRRegressor(task.problem, lam=0), task.loop_seconds(TIMED_SAMPLES)
     task.fit(plain)
-    passes, regret = seconds / task.loop_seconds(TIMED_SAMPLES), task.regret(search)
-    row = {
-        "CPU seconds": f"{seconds:.0f}",
-        "passes": f"{passes:.1f}",
-        "gap": f"{search.gap_:.0e}" if getattr(search, "gap_", None) is not None else "",
-        "test regret": f"{regret:.2%}",
-        "least squares": f"{task.regret(plain):.2%}",
-    }
-    return row, passes <= MOST_PASSES[estimator] and regret <= most_regret
+    row, is_met = {"a pass": f"{one_pass:.0f} s", "least squares": f"{task.regret(plain):.2%}"}, True
+    for search, own_task, most_passes in (
+        (ddr.DDRRegressorCV(task.problem), task, 12),
+        (ddr.DDRForecaster(task.problem, verbose=False), task, 6),
+        (ddr.DDRCorrector(task.problem, verbose=False), replace(task, forecaster=plain), 6),
+    ):
+        passes, regret = own_task.fit(search) / one_pass, own_task.regret(search)
+        row[type(search).__name__] = f"{regret:.2%} in {passes:.1f} passes"
+        is_met &= passes <= most_passes and regret <= most_regret
+    return row, is_met
 
 
 def overrun(build, folder):
@@ -60,11 +60,7 @@ def overrun(build, folder):
     return row, is_met
 
 
-CASES = {
-    f"{name}/{estimator}": partial(cost, estimator, *task)
-    for estimator in MOST_PASSES
-    for name, task in TASKS.items()
-}
+CASES = {name: partial(cost, *task) for name, task in TASKS.items()}
 CASES |= {f"{name}/limits": partial(overrun, build) for name, (build, _) in TASKS.items()}
 CASES[NOT_COMPILED] = CASES["knapsack/limits"]
 

@@ -33,7 +33,10 @@ PJM, ICON, JOBS = "pjm_hourly.csv", "icon_prices.dat", "icon_load1.txt"
 
 @dataclass(frozen=True)
 class Task:
-    """A problem with its training samples, and the test samples that follow them in time."""
+    """A problem with its training samples, and the test samples that follow them in time.
+
+    If there is a `forecaster`, estimators get its predictions as their forecast.
+    """
 
     problem: ddr.Problem
     X: np.ndarray
@@ -42,6 +45,7 @@ class Task:
     Z_test: np.ndarray
     known: np.ndarray | None = None
     known_test: np.ndarray | None = None
+    forecaster: object = None
 
     def first(self, count):
         """Return the task with only its first `count` training samples."""
@@ -56,14 +60,18 @@ class Task:
     def fit(self, estimator):
         """Fit on the training samples, and return the CPU seconds."""
         started = time.process_time()
-        estimator.fit(self.X, self.Z, known=self.known)
+        estimator.fit(self.X, self.Z, known=self.known, **self._forecast(self.X))
         return time.process_time() - started
 
     def regret(self, estimator):
         """Return a fitted estimator's normalised regret on the test samples."""
         batch = read_training(self.problem, self.X_test, self.Z_test, known=self.known_test).batch
-        values = batch.objective(estimator.decide(self.X_test, self.known_test).y, self.Z_test)
+        decisions = estimator.decide(self.X_test, self.known_test, **self._forecast(self.X_test))
+        values = batch.objective(decisions.y, self.Z_test)
         return abs(values - self.best_values).sum() / abs(self.best_values).sum()
+
+    def _forecast(self, X):
+        return {} if self.forecaster is None else {"forecast": self.forecaster.predict(X)}
 
     def loop_seconds(self, most=None):
         """Return the CPU seconds of a loop, scaled up from `most` evenly spaced samples if that is given."""

@@ -22,6 +22,8 @@ from pyomo_ddr.validation.samples import Samples
 _USABLE_GAP = 0.05
 # Fewer samples than this take more passes to converge, and cheaper ones, so they get as many solves in all.
 _FEWEST_SAMPLES = 100
+# The share of the time that is left which may go to finding points without the MILP solver.
+_FILLING_SHARE = 0.3
 
 
 def fit_winner(
@@ -43,6 +45,8 @@ def fit_winner(
     of_folds = _mean([trial.predictor for trial in trials if trial.predictor])
     if deadline.has_passed or not (study.hindsight.is_exact or study.relax):
         return _uncertified(problem, study.samples, of_folds, winner)
+    if trainer.oracle.integer:
+        study.rough_fitter(l2, n_jobs).fill_pool(winner, deadline.share(_FILLING_SHARE).at)
     passes = study.max_passes * max(1.0, _FEWEST_SAMPLES / len(study.samples.Z))
     fit = trainer.fit(lam, mu, anchor, tol=study.tol, time_limit=deadline.seconds_left, max_passes=passes)
     if fit.status == "time limit" and deadline.has_passed and not fit.gap <= _USABLE_GAP:

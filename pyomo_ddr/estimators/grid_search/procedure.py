@@ -32,7 +32,7 @@ from pyomo_ddr.training.trainer import Trainer
 from pyomo_ddr.validation.samples import Samples
 
 # The share of the time that is left which each step may take. The last fit has the rest.
-_HINDSIGHT_SHARE, _FOLDS_SHARE, _CONFIRMING_SHARE = 0.3, 0.7, 0.5
+_HINDSIGHT_SHARE, _FOLDS_SHARE, _CONFIRMING_SHARE = 0.5, 0.7, 0.5
 # For the notice: about what a search costs, in cold solves of each sample. An LP's are many, but mostly warm.
 _MILP_PASSES, _LP_PASSES = 8, 40
 # Decisions settle long before the gap closes, so a smaller one than this is left to `gap_` and the status.

@@ -28,6 +28,8 @@ RANKING_TOLERANCE = 1e-3
 _ANCHORED_PASSES, _PLAIN_PASSES = 3, 2
 # Few samples settle more slowly and cost little, so their rounds go on until this many have been visited.
 _VISITS, _MOST_ROUNDS = 500, 12
+# More fits than this bring an exact fit few new points.
+_FILLING_FITS = 5
 
 
 class RoughFit(NamedTuple):
@@ -63,6 +65,12 @@ class RoughFitter:
             lam, mu, anchor, start=self._last_exact, tol=self.tol, time_limit=time_limit, progress=False
         )
         return RoughFit(Linear(fit.coef, fit.intercept), fit.status, fit.gap)
+
+    def fill_pool(self, candidate: Candidate, deadline: float) -> None:
+        """Complete integer parts near a candidate's optimum, where MILP solves would have to find them."""
+        if self._is_first_order and isinstance(self.oracle, CompletingPool):
+            for _ in range(_FILLING_FITS):
+                self.fit(candidate, deadline)
 
     def stop_at(self, deadline: float) -> None:
         """Set the deadline of the LP solves."""

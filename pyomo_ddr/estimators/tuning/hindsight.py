@@ -7,6 +7,7 @@ is nearer depends on the model, so both are tried on samples whose optimum is al
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -29,6 +30,8 @@ _EVERY, _MOST_COMPARED = 5, 50
 _COMPILING_SHARE = 0.7
 # A gap this small, for the size of the objective's terms, is the solver's rounding.
 _GAP_ROUNDING = 1e-7
+# A pass is given up if, at the pace of this many samples, it needs this many times what it was given.
+_TIMED_SAMPLES, _HOPELESS = 20, 2.0
 _NO_TIME = "Time ran out before each sample had its best decision."
 
 StandIn = Oracle | Pool | CompletingPool
@@ -138,7 +141,14 @@ def _best_of_lps(oracle: Oracle, Z: Array, chunks: Iterable[Array]) -> Array:
 
 def _best_of_milps(oracle: ScreenedOracle, Z: Array, chunks: Iterable[Array]) -> Array:
     batch, cost = oracle.batch, oracle.batch.cost(Z)
-    answers = [oracle.minimise(cost[rows], rows) for rows in _in_time(chunks, oracle.deadline)]
+    started, answers = time.monotonic(), []
+    for rows in _in_time(chunks, oracle.deadline):
+        # Giving up early leaves the time to a search on the relaxation.
+        if rows[0] >= _TIMED_SAMPLES:
+            needed = (time.monotonic() - started) * len(Z) / rows[0]
+            if needed > _HOPELESS * (oracle.deadline - started):
+                raise OutOfTimeError(_NO_TIME)
+        answers.append(oracle.minimise(cost[rows], rows))
     best, gap = np.vstack([each.y for each in answers]), np.concatenate([each.gap for each in answers])
     if gap.any() and oracle.is_late:
         raise OutOfTimeError(_NO_TIME)
