@@ -89,7 +89,7 @@ class Strategy:
         aimed_at = np.inf
         while state.is_open and has_copies and state.target < _NEW_TARGET * aimed_at:
             aimed_at = state.target
-            self._solve_copies()
+            self.solve_copies()
         if state.is_open and suits_general_solver(problem):
             self._solve_generally()
         if state.is_open and state.method != "screening":
@@ -113,7 +113,7 @@ class Strategy:
             state.working_set = opening.working_set()
             self._screen(may_switch=True)
         if state.is_open and np.isfinite(work.copies):
-            self._solve_copies(near=opening.reached)
+            self.solve_copies(near=opening.reached)
 
     def _add_anchors(self) -> None:
         """Add each anchor to the working set, which keeps the sample's term from going below zero."""
@@ -143,7 +143,7 @@ class Strategy:
         sweep = state.sweep(self.screening.solve_working_set(self.screening.first_proximal).theta, asked)
         return self._copies_pay(float((state.working_set.improvements(sweep)[asked] > 0).mean()))
 
-    def _solve_copies(self, near: Certificate | None = None) -> None:
+    def solve_copies(self, near: Certificate | None = None) -> None:
         """Solve from well inside the regions, or from a solution that is `near` the optimum."""
         state, problem, valuation = self.state, self.problem, self.problem.valuation
         assert valuation.form is not None

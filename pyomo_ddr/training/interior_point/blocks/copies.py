@@ -13,7 +13,8 @@ from pyomo_ddr.training.interior_point.blocks.base import Block
 from pyomo_ddr.training.interior_point.blocks.cholesky import BatchedCholesky
 from pyomo_ddr.training.interior_point.blocks.standard_form import REGION_TOLERANCE, StandardForm
 
-_CHUNK_ENTRIES = 250_000
+# Chunks of samples are sized to stay in cache, and at any rate not to fill the memory.
+_CHUNK_ENTRIES, _MOST_ENTRIES = 250_000, 20_000_000
 # A free variable is damped as if it had a bound this many sizes away, which changes the path and not its end.
 _DISTANT = 100
 # A preconditioner needs each sample's sensitivity only roughly.
@@ -102,6 +103,7 @@ class Copies(Block):
         """Return this block's part in the Newton matrix, over `directions` if the features are shared."""
         rank, k = len(self._reduced), self.design.shape[1]
         chunk = max(8, _CHUNK_ENTRIES // max(1, rank * max(self.form.height, rank)))
+        chunk = max(1, min(chunk, _MOST_ENTRIES // max(1, self._reduced.size)))
         parts = [slice(first, first + chunk) for first in range(0, len(self.weight), chunk)]
         if self.design.per_item:
             total = np.zeros((k, k))
