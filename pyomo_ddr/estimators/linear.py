@@ -196,7 +196,10 @@ class DDRRegressor(DecisionEstimator):
         )
         digest, trainer, start = self._trainer(samples, options)
         limits = {"tol": options["tol"], "time_limit": options["time_limit"]}
-        fit = form.from_options(options, trainer).fit(trainer, start, **limits)
+        if options[form.level_name] == "auto":  # Finding lam takes solves, which the time limit must cover.
+            fit = trainer.fit("auto", options["mu"], options["anchor"], start=start, **limits)
+        else:
+            fit = form.from_options(options, trainer).fit(trainer, start, **limits)
         if options["warm_start"]:
             self._warm = _Warm(digest, trainer, fit)
         self.lam_, self.mu_ = fit.lam, fit.mu
