@@ -75,5 +75,5 @@ class TreeData:
 
     def _leaves(self, lam: float, true_decisions: Array, deadlines: Deadlines) -> Leaves:
         settings = {name: self._options[name] for name in ("mu", "anchor", "tol")} | self._solving
-        times = {"deadline": deadlines.search, "last_deadline": deadlines.last}
-        return Leaves(self.batch, self.Z, self.share, true_decisions, lam=lam, **settings, **times)
+        settings.update(lam=lam, deadline=deadlines.search, last_deadline=deadlines.last)
+        return Leaves(self.batch, self.Z, self.share, true_decisions, **settings)

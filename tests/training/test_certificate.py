@@ -110,7 +110,7 @@ def test_plain_regression_solves_nothing_until_tau_is_read(monkeypatch):
 def test_a_long_integer_fit_is_announced_once(estimator, monkeypatch, capsys):
     problem, X, Z, _ = integer_cases.knapsack(6)
     monkeypatch.setattr(progress, "_LONG_SECONDS", 0.0)
-    monkeypatch.setattr(progress, "_TELLING_SECONDS", 0.0)
+    monkeypatch.setattr(progress, "_SHORTEST_TIMING", 0.0)
     estimator(problem, lam=1.0).fit(X, Z)
     said = capsys.readouterr().err
     assert said.count("may take about") == 1 and "mip_gap" in said

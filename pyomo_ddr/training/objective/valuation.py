@@ -21,8 +21,8 @@ from pyomo_ddr.training.pool import Pool
 _LEVEL_RAY = 1e-9
 # A scaled bound this near zero is zero, and says nothing about the size of a decision.
 _ZERO_BOUND = 1e-9
-# The samples in a notice's first two chunks, and in its first three.
-_FEWEST_TIMED, _MORE_TIMED = 5, 21
+# The samples in a notice's first three chunks, which are enough for its timing.
+_TIMED = 21
 
 
 @dataclass(frozen=True)
@@ -177,12 +177,10 @@ class IntegerValuation(Valuation):
 
     def solve_a_few(self, blend: Array, notice: Notice) -> None:
         """Solve the first few samples, and let the `notice` time them."""
-        size = len(blend)
-        count = _MORE_TIMED if size >= 10 * _MORE_TIMED else _FEWEST_TIMED
-        for rows in notice.in_chunks(size):
-            if rows[0] >= count:
+        for rows in notice.in_chunks(len(blend)):
+            if rows[0] >= _TIMED:
                 break
-            super().sweep(blend, np.isin(np.arange(size), rows[rows < count]))
+            super().sweep(blend, np.isin(np.arange(len(blend)), rows))
 
     def guess(self, blend: Array) -> Sweep:
         """Return each sample's best known point."""
