@@ -21,6 +21,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 #: For loops that allocate nothing, so that Numba need not count references to their arrays at each call.
 NO_ALLOCATION: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+#: For functions that Python never calls. It saves compiling their wrappers.
+ONLY_FROM_COMPILED: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _announced: set[str] = set()
 
 #: Widens an index, so that a function is compiled for one type of them. `int` would keep it as it is.
@@ -29,8 +31,7 @@ index: Callable[[Any], int] = cast(Any, np.int64)
 
 def jitable(function: Function) -> Function:
     """Mark a function that allocates nothing and that only compiled code calls. Python's call would crash."""
-    options = {**NO_ALLOCATION, "no_cpython_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+    return cast(Function, numba.njit(**NO_ALLOCATION | ONLY_FROM_COMPILED)(function))
 
 
 class Kernel:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from pyomo_ddr.oracles.compilation import Kernel
+from pyomo_ddr.oracles.compilation import ONLY_FROM_COMPILED, Kernel
 from pyomo_ddr.programme.batch import Array
 
 # More steps in one visit gain little, as the other samples soon move the weights again.
@@ -22,7 +22,7 @@ _STEPS_PER_VISIT = 3
 _ROUNDING = 1e-13
 # These let sums be vectorised, and still respect infinities.
 _FAST_MATH = {"reassoc", "contract"}
-_compiled = njit(fastmath=_FAST_MATH, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_compiled = njit(fastmath=_FAST_MATH, **ONLY_FROM_COMPILED)
 _kernel = partial(Kernel, description="first-order method", fastmath=_FAST_MATH)
 
 
@@ -43,7 +43,7 @@ class Mixtures(NamedTuple):
 
     atoms: Atoms
     amount: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 @_kernel
