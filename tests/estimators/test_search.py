@@ -17,6 +17,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import pyomo_ddr as ddr
+from pyomo_ddr.estimators.grid_search import rough_fits
 from pyomo_ddr.estimators.tuning.selection import choose, prefer_on_near_tie
 from pyomo_ddr.training.first_order.frank_wolfe import FrankWolfe
 from pyomo_ddr.training.trainer import Trainer
@@ -137,6 +138,24 @@ def test_scores_and_errors_match_scikit_learns_own_loop(cv):
     gain = regrets[0] - regrets[1]
     assert gain.sem() > 0
     assert (results["gain"][1], results["gain_error"][1]) == pytest.approx((gain.mean(), gain.sem()))
+
+
+def test_a_small_problem_is_fitted_exactly_where_a_large_one_stops_on_a_true_gap(monkeypatch):
+    (X, Z), problem, train = curved(60), purchase(), np.arange(50)
+    search = ddr.DDRRegressorCV(problem, [(train, np.arange(50, 60))], anchor=True, lam=1e5)
+    assert search.fit(X, Z).cv_results_["status"][1] == "optimal"
+
+    fits, fit = [], rough_fits.RoughFitter.fit
+    monkeypatch.setattr(rough_fits, "_SMALL_ENTRIES", 0)
+    monkeypatch.setattr(rough_fits.RoughFitter, "fit", lambda *given: fits.append(fit(*given)) or fits[-1])
+    assert search.fit(X, Z).cv_results_["status"][1] == "approximate"
+    X, Z = X[train], Z[train]
+    predicted = fits[-1].predictor.predict(X)
+    blend = 2 * predicted - Z
+    spo_plus = np.mean(blend[train, Z.argmin(axis=1)] - blend.min(axis=1))
+    value = ((predicted - Z) ** 2).sum(axis=1).mean() + 1e5 * spo_plus
+    least = ddr.DDRRegressor(problem, lam=1e5, mu=-1, anchor=True).fit(X, Z).objective_
+    assert 0 < 1 - least / value <= search.cv_results_["gap"][1]
 
 
 def winner(*regrets, plain=1):

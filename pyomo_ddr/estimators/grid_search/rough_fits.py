@@ -1,12 +1,13 @@
 """Fits that only have to rank candidates, and that solve no MILP.
 
 With the squared loss they are a few passes of the first-order method, each fit starting from the last.
-Decisions settle long before the gap closes, so little is lost. Other losses, lasso and unbounded regions
-take the exact method, to a loose tolerance.
+Decisions settle long before the gap closes, so little is lost. Other losses, lasso, unbounded regions
+and the slow fits of small problems take the exact method, to a loose tolerance.
 """
 
 from __future__ import annotations
 
+import math
 import time
 from typing import NamedTuple
 
@@ -28,6 +29,9 @@ RANKING_TOLERANCE = 1e-3
 _ANCHORED_PASSES, _PLAIN_PASSES = 3, 2
 # Few samples settle more slowly and cost little, so their rounds go on until this many have been visited.
 _VISITS, _MOST_ROUNDS = 500, 12
+# With few samples, one changed decision can turn the choice. So a fit that is still approximate goes to the
+# exact method, if that is quick: the samples' decisions have this many entries, and the weights are this few.
+_SMALL_ENTRIES, _FEW_WEIGHTS = 5_000, 200
 # More fits than this bring an exact fit few new points.
 _FILLING_FITS = 5
 
@@ -52,6 +56,11 @@ class RoughFitter:
         is_bounded = not isinstance(self.oracle, Oracle) or self.oracle.bounded
         has_weights = 0 not in trainer.loss_term.design.shape
         self._is_first_order = loss.residual.is_squared and not loss.l1 and is_bounded and has_weights
+        self._is_small = (
+            isinstance(self.oracle, Oracle)
+            and self.anchors.size <= _SMALL_ENTRIES
+            and math.prod(trainer.loss_term.design.shape) <= _FEW_WEIGHTS
+        )
 
     def fit(self, candidate: Candidate, deadline: float) -> RoughFit:
         """Fit one candidate, stopping at `deadline`. Within a family, `lam` should rise from call to call."""
@@ -59,7 +68,9 @@ class RoughFitter:
         if not lam:
             return RoughFit(Linear(*self.trainer.baseline), "optimal", 0.0)
         if self._is_first_order:
-            return self._by_first_order(lam, mu, anchor, deadline)
+            rough = self._by_first_order(lam, mu, anchor, deadline)
+            if not (self._is_small and rough.status == "approximate"):
+                return rough
         time_limit = max(deadline - time.monotonic(), 0.0) if np.isfinite(deadline) else None
         fit = self._last_exact = self.trainer.fit(
             lam, mu, anchor, start=self._last_exact, tol=self.tol, time_limit=time_limit, progress=False
