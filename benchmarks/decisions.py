@@ -1,198 +1,235 @@
-"""Test regret of DDRRegressorCV at its defaults, beside its rivals, and the cost of its search.
+"""Test regret of the estimators at their defaults, beside their strongest rivals.
 
-    python benchmarks/decisions.py DATA_FOLDER [--parts prices grid cost] [--without-rivals] [--fresh]
+    python benchmarks/decisions.py DATA_FOLDER [--parts prices published grid] [--without-pyepo] [--fresh]
 
-The folder holds pjm_hourly.csv and icon_prices.dat. Each finished fit is kept in results/decisions/, so a
-run can be resumed; after changing the package, pass --fresh. The exit status is 1 if a bar is missed.
+The folder holds pjm_hourly.csv, icon_prices.dat and the two files of published forecasts. No choice of ours
+sees the test data. The best two-stage blend is picked *on* the test data, which favours it. Each finished fit
+is kept in results/decisions/, so a run can be resumed; after changing the package, pass --fresh. The exit
+status is 1 if a bar is missed.
 """
 
 import argparse
 import itertools
 import sys
-import time
+import warnings
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-import pyomo.environ as pyo
-from joblib import Memory
+import tasks  # also puts the examples on the path
+import two_stage
+from battery import battery_model
+from joblib import Memory, Parallel, delayed
 from paper import grid
+from price_data import read_published
 from rivals import fit_rival
 from threadpoolctl import threadpool_limits
 
 import pyomo_ddr as ddr
-from pyomo_ddr.progress import progress_bar
 
-ROOT = Path(__file__).resolve().parent.parent
-sys.path.insert(0, str(ROOT / "examples"))
+FORECASTER, UNCORRECTED, SEARCH = "DDRForecaster", "its forecast, uncorrected", "DDRRegressorCV"
+LEAST_SQUARES, EXACT_SPO, BEST_BLEND = "least squares", "exact SPO+", "best two-stage blend"
+RIVALS = {LEAST_SQUARES: "least squares", "Huber regression": "huber"}
+PYEPO = {"PyEPO's SPO+": "spo+", "PyEPO's PFY": "pfy"}
 
-from battery import battery_model  # noqa: E402
-from dearest_half_hours import selling_model  # noqa: E402
-from price_data import read_battery, read_half_hours  # noqa: E402
-
-OURS, LEAST_SQUARES, EXACT_SPO = "DDRRegressorCV", "least squares", "exact SPO+"
-RIVALS = {
-    "Huber": "huber",
-    "gradient boosting": "gradient boosting",
-    "PyEPO SPO+": "spo+",
-    "PyEPO PFY": "pfy",
+# Each task, with the most test regret that DDRForecaster may have, and the most loops that it may take.
+PRICE_TASKS = {
+    "battery, 10 features": (tasks.battery, 0.038, np.inf),
+    "battery, 175 features": (tasks.wide_battery, 0.030, 150),
+    "dearest half-hours": (tasks.dearest_half_hours, 0.051, np.inf),
 }
-PRICE_BARS = {"battery": 0.05, "dearest half-hours": 0.053}
-GRID_BAR, COST_BAR = 1.15, 25
-CELLS = [grid.Setting(N=N, beta=beta) for N, beta in itertools.product((100, 500), (1, 2, 4, 8))]
-RUNS, RIVAL_RUNS = 50, 10
-# One timing of a second or two can be off by half on a shared machine.
-COST_REPEATS = 5
+MARKETS, TRAINING_DAYS = {"Germany": "DE", "Nord Pool": "NP"}, 364
+ORDINARY, ENSEMBLES, ALL_EIGHT = "LEAR 56", ("LEAR Ensemble", "DNN Ensemble"), "all eight"
+ORDINARY_BAR, ENSEMBLE_BAR = 0.93, 1.02
+CELLS, RUNS, TWO_STAGE_RUNS = list(itertools.product((100, 500), (1, 4, 8))), 50, 10
+NONLINEAR_BAR, LINEAR_BAR = 0.015, 1.10
 
-RESULTS = ROOT / "results" / "decisions"
+RESULTS = Path(__file__).resolve().parent.parent / "results" / "decisions"
 
 
-def fit(method, problem, X, Z, seed=0, paths=None):
-    if method == OURS:
-        return ddr.DDRRegressorCV(problem).fit(X, Z)
-    if method == EXACT_SPO:
-        return ddr.DDRRegressor(problem, form="spo+").fit(X, Z)
-    return fit_rival(RIVALS.get(method, method), problem if paths is None else paths, X, Z, seed=seed)
+def kept(owner, function):
+    """Return `function`, or what it gave before. --fresh forgets only what is ours."""
+    return Memory(RESULTS / owner, verbose=0).cache(function)
+
+
+def uncorrected(forecaster):
+    """Return a fitted DDRForecaster's policy without its correction."""
+    policy = forecaster.policy_
+    return replace(policy, predictor=replace(policy.predictor, terms={}))
 
 
 @cache
 def price_task(name, folder):
-    if name == "battery":
-        model, task = battery_model(), read_battery(folder / "pjm_hourly.csv")
-    else:
-        model, task = selling_model(), read_half_hours(folder / "icon_prices.dat")
-    return ddr.Problem(model, predicted=model.price), task
+    return PRICE_TASKS[name][0](folder)
 
 
-def price_predictions(method, name, folder):
-    problem, task = price_task(name, folder)
-    return fit(method, problem, task.X_train, task.Z_train).predict(task.X_test)
+def our_price_forecasts(name, folder):
+    """Return the test forecasts of our estimators, and DDRForecaster's CPU time in loops."""
+    task = price_task(name, folder)
+    tasks.warm_up()
+    forecaster = ddr.DDRForecaster(task.problem)
+    loops = task.fit(forecaster) / task.loop_seconds()
+    search = ddr.DDRRegressorCV(task.problem).fit(task.X, task.Z)
+    fitted = {SEARCH: search, UNCORRECTED: uncorrected(forecaster), FORECASTER: forecaster}
+    return {method: each.predict(task.X_test) for method, each in fitted.items()}, loops
 
 
-def grid_regret(method, N, beta, run):
-    """Return the normalised regret on the noise-free test costs, found by listing the paths."""
-    data = grid.draw(grid.Setting(N=N, beta=beta), run)
-    predictor = fit(method, grid.problem(3), data.X, data.Z, run, grid.paths(3))
-    lengths = data.Z_test_mean @ grid.paths(3).T
-    taken = lengths[np.arange(len(lengths)), grid.shortest(3, predictor.predict(data.X_test))]
-    return taken.sum() / lengths.min(axis=1).sum() - 1
+def rival_price_forecast(rival, name, folder):
+    task = price_task(name, folder)
+    return fit_rival(rival, task.problem, task.X, task.Z).predict(task.X_test)
 
 
-def kept(function, method, *arguments):
-    """Call `function`, or read what it gave before. --fresh forgets only this package's own results."""
-    store = Memory(RESULTS / ("ours" if method in (OURS, EXACT_SPO) else "rivals"), verbose=0)
-    return store.cache(function)(method, *arguments)
+def two_stage_price_forecasts(name, folder):
+    task = price_task(name, folder)
+    return two_stage.forecasts(task.X, task.Z, task.X_test)
+
+
+def price_column(name, folder, rivals):
+    """Return one task's cells by row, and its verdicts."""
+    task, (_, most_regret, most_loops) = price_task(name, folder), PRICE_TASKS[name]
+    ours, loops = kept("ours", our_price_forecasts)(name, folder)
+    bases = kept("rivals", two_stage_price_forecasts)(name, folder)
+    blends = two_stage.blends(bases)
+
+    def regret_of(forecast):
+        return ddr.metrics.normalized_regret(task.problem, task.Z_test, forecast)
+
+    best = min(blends, key=lambda blend: regret_of(blends[blend]))
+    forecasts = {
+        row: kept("rivals", rival_price_forecast)(rival, name, folder) for row, rival in rivals.items()
+    }
+    forecasts |= bases | {BEST_BLEND: blends[best]} | ours
+    regret = {row: regret_of(forecast) for row, forecast in forecasts.items()}
+    pair = {row: forecasts[row] for row in (BEST_BLEND, FORECASTER)}
+    gain = ddr.compare(task.problem, pair, task.X_test, task.Z_test)[FORECASTER]
+    interval = f"{gain.reduction_low:.0%} to {gain.reduction_high:.0%}"
+    due_to_ddr = (regret[UNCORRECTED] - regret[FORECASTER]) / (regret[LEAST_SQUARES] - regret[FORECASTER])
+    errors = [
+        np.sqrt(np.mean((forecasts[row] - task.Z_test) ** 2)) for row in (UNCORRECTED, FORECASTER, SEARCH)
+    ]
+    cells = {row: f"{value:.2%}" for row, value in regret.items()} | {
+        "the best blend is": best,
+        "DDRForecaster's gain on it": f"{gain.reduction:.0%} ({interval})",
+        "share of the gain on least squares that is due to DDR": f"{due_to_ddr:.0%}",
+        "RMSE uncorrected, corrected, and of DDRRegressorCV": ", ".join(f"{each:.1f}" for each in errors),
+        "DDRForecaster's CPU time, in loops": f"{loops:.0f}",
+    }
+    is_met = regret[FORECASTER] <= most_regret and loops <= most_loops
+    return cells, (f"{name}: {regret[FORECASTER]:.2%} in {loops:.0f} loops, bar {most_regret:.1%}", is_met)
 
 
 def prices(folder, rivals):
-    for name, bar in PRICE_BARS.items():
-        problem, task = price_task(name, folder)
-        methods = [LEAST_SQUARES, *rivals, EXACT_SPO, OURS]
-        predictions = {method: kept(price_predictions, method, name, folder) for method in methods}
-        comparison = ddr.compare(problem, predictions, task.X_test, task.Z_test)
-        print(f"\n{name}\n{comparison}")
-        regret = comparison[OURS].normalized_regret
-        yield f"{name}: test regret {regret:.2%}, bar {bar:.1%}", regret <= bar
+    columns, verdicts = zip(*(price_column(name, folder, rivals) for name in PRICE_TASKS), strict=True)
+    show("Real prices", ["", *PRICE_TASKS], [[row, *(cells[row] for cells in columns)] for row in columns[0]])
+    return verdicts
+
+
+def corrected(market, name, folder):
+    """Return the test regret of a published forecast before and after correction, and the held-out gain."""
+    outcomes, published = read_published(folder / f"Forecasts_{market}_DNN_LEAR_ensembles.csv.gz")
+    names = [each for each in published if each not in ENSEMBLES] if name == ALL_EIGHT else [name]
+    past, future = slice(TRAINING_DAYS), slice(TRAINING_DAYS, None)
+    given, new = ({each: published[each][days] for each in names} for days in (past, future))
+    model = battery_model()
+    problem = ddr.Problem(model, predicted=model.price)
+    corrector = ddr.DDRCorrector(problem, verbose=False).fit(None, outcomes[past], forecast=given)
+    before = ddr.metrics.normalized_regret(problem, outcomes[future], sum(new.values()) / len(new))
+    after = -corrector.score(None, outcomes[future], forecast=new)
+    return before, after, (corrector.gain_, *corrector.gain_interval_)
+
+
+def published(folder, rivals):
+    rows, ratios = [], {}
+    for name, market in itertools.product((ORDINARY, *ENSEMBLES, ALL_EIGHT), MARKETS):
+        before, after, gain = kept("ours", corrected)(MARKETS[market], name, folder)
+        ratios.setdefault(name, []).append(after / before)
+        held_out = "{:.1%} ({:.1%} to {:.1%})".format(*gain)
+        rows.append([name, market, f"{before:.2%}", f"{after:.2%}", f"{1 - after / before:.1%}", held_out])
+    heading = ["forecast", "market", "as it is", "corrected", "gain", "held-out gain that was printed"]
+    show("Published forecasts", heading, rows)
+    ordinary, worst = np.mean(ratios[ORDINARY]), max(max(ratios[name]) for name in ENSEMBLES)
+    yield f"{ORDINARY}: {ordinary:.3f} of its regret, bar {ORDINARY_BAR}", ordinary <= ORDINARY_BAR
+    yield f"ensembles: at most {worst:.3f} of their regret, bar {ENSEMBLE_BAR}", worst <= ENSEMBLE_BAR
+
+
+def path_regrets(data, forecasts):
+    """Return normalised regrets on the noise-free test costs, found by listing the paths."""
+    lengths = data.Z_test_mean @ grid.paths(3).T
+    samples, shortest = np.arange(len(lengths)), lengths.min(axis=1).sum()
+    return {
+        name: lengths[samples, grid.shortest(3, each)].sum() / shortest - 1
+        for name, each in forecasts.items()
+    }
+
+
+def our_grid_regrets(N, beta, run):
+    data, problem = grid.draw(grid.Setting(N=N, beta=beta), run), grid.problem(3)
+    forecaster = ddr.DDRForecaster(problem, verbose=False).fit(data.X, data.Z)
+    fitted = {
+        LEAST_SQUARES: fit_rival("least squares", problem, data.X, data.Z),
+        EXACT_SPO: ddr.DDRRegressor(problem, form="spo+").fit(data.X, data.Z),
+        SEARCH: ddr.DDRRegressorCV(problem).fit(data.X, data.Z),
+        UNCORRECTED: uncorrected(forecaster),
+        FORECASTER: forecaster,
+    }
+    return path_regrets(data, {name: each.predict(data.X_test) for name, each in fitted.items()})
+
+
+def two_stage_grid_regrets(N, beta, run):
+    data = grid.draw(grid.Setting(N=N, beta=beta), run)
+    return path_regrets(data, two_stage.blends(two_stage.forecasts(data.X, data.Z, data.X_test, run)))
+
+
+def over_runs(owner, function, cell, runs):
+    results = Parallel(-1)(delayed(kept(owner, function))(*cell, run) for run in range(runs))
+    return {name: np.array([result[name] for result in results]) for name in results[0]}
 
 
 def grid_cells(folder, rivals):
-    runs = dict.fromkeys([LEAST_SQUARES, EXACT_SPO, OURS], RUNS) | dict.fromkeys(rivals, RIVAL_RUNS)
-    regrets = {(cell, method): [] for cell in CELLS for method in runs}
-    with progress_bar("3x3 grid", len(CELLS) * sum(runs.values())) as bar:
-        for run, (cell, method) in itertools.product(range(RUNS), regrets):
-            if run < runs[method]:
-                regrets[cell, method].append(kept(grid_regret, method, cell.N, cell.beta, run))
-                bar.update()
-
-    def means(cell, methods, count):
-        return [f"{np.mean(regrets[cell, method][:count]):.2%}" for method in methods]
-
-    rows, ratios = [], []
-    for cell in CELLS:
-        ours = np.array(regrets[cell, OURS])
-        better = np.array(min(regrets[cell, LEAST_SQUARES], regrets[cell, EXACT_SPO], key=np.mean))
-        ratios.append(ours.mean() / better.mean())
-        error = np.std(ours - ratios[-1] * better, ddof=1) / np.sqrt(RUNS) / better.mean()
-        rows.append(
-            [cell.N, cell.beta, *means(cell, list(runs)[:3], RUNS), f"{ratios[-1]:.2f} ± {error:.2f}"]
-        )
-    heading = ["N", "beta", *list(runs)[:3], "ours / better of the two (± standard error)"]
-    show(f"3x3 grid: mean normalised regret over {RUNS} runs", heading, rows)
-    if rivals:
-        methods = [LEAST_SQUARES, *rivals, OURS]
-        rows = [[cell.N, cell.beta, *means(cell, methods, RIVAL_RUNS)] for cell in CELLS]
-        show(f"3x3 grid: the first {RIVAL_RUNS} runs", ["N", "beta", *methods], rows)
-    yield f"3x3 grid: worst ratio {max(ratios):.3f}, bar {GRID_BAR}", max(ratios) <= GRID_BAR
-
-
-def knapsack(size=100, items=12):
-    """A problem whose decisions need a MILP solver."""
-    random = np.random.default_rng(0)
-    weight = random.integers(3, 10, items)
-    m = pyo.ConcreteModel()
-    m.worth = pyo.Param(range(items), mutable=True)
-    m.take = pyo.Var(range(items), domain=pyo.Binary)
-    m.capacity = pyo.Constraint(
-        expr=sum(int(weight[i]) * m.take[i] for i in m.take) <= int(weight.sum()) // 3
-    )
-    m.total = pyo.Objective(expr=sum(m.worth[i] * m.take[i] for i in m.take), sense=pyo.maximize)
-    X = random.normal(size=(size, 3))
-    Z = weight * np.exp(0.4 * X @ random.normal(size=(3, items)) + 0.2 * random.normal(size=(size, items)))
-    return ddr.Problem(m, predicted=m.worth), X, Z
-
-
-def search_seconds(problem, X, Z):
-    """Return the CPU time of the search, and the mean of one cold fit at each of its anchored settings."""
-    ddr.DDRRegressorCV(problem, cv=2, lam=1).fit(X[:10], Z[:10])  # loads whatever is loaded on first use
-    started = time.process_time()
-    search = ddr.DDRRegressorCV(problem).fit(X, Z)
-    searched = time.process_time()
-    anchored = [settings for settings in search.cv_results_["params"] if settings["anchor"]]
-    for settings in anchored:
-        ddr.DDRRegressor(problem, **settings).fit(X, Z)
-    return searched - started, (time.process_time() - searched) / len(anchored)
-
-
-def cost(folder, rivals):
-    cases = {}
-    for name in PRICE_BARS:
-        problem, task = price_task(name, folder)
-        cases[name] = problem, task.X_train, task.Z_train
-    for N in (100, 500):
-        data = grid.draw(grid.Setting(N=N, beta=4), 0)
-        cases[f"3x3 grid, N = {N}, beta = 4"] = grid.problem(3), data.X, data.Z
-    cases["12-item knapsack (MILP), N = 100"] = knapsack()
-    rows, worst = [], 0.0
-    for name, case in cases.items():
-        whole, one = np.transpose([search_seconds(*case) for _ in range(COST_REPEATS)])
-        ratios = whole / one
-        worst = max(worst, np.median(ratios))
-        spread = f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
-        rows.append([name, f"{np.median(whole):.2f}", f"{np.median(one):.3f}", spread])
-    heading = ["task", "search", "one anchored fit", "ratio, and its range"]
-    show(f"CPU seconds: medians of {COST_REPEATS} repeats", heading, rows)
-    yield f"cost of the search: at most {worst:.1f} anchored fits, bar {COST_BAR}", worst <= COST_BAR
+    rows, verdicts = [], []
+    for N, beta in CELLS:
+        regrets = over_runs("ours", our_grid_regrets, (N, beta), RUNS)
+        ours, plain = regrets[FORECASTER], regrets[LEAST_SQUARES]
+        ratio = ours.mean() / plain.mean()
+        error = np.std(ours - ratio * plain, ddof=1) / np.sqrt(RUNS) / plain.mean()
+        blends = over_runs("rivals", two_stage_grid_regrets, (N, beta), TWO_STAGE_RUNS)
+        first_runs = f"{min(map(np.mean, blends.values())):.2%}, {ours[:TWO_STAGE_RUNS].mean():.2%}"
+        means = [f"{each.mean():.2%}" for each in regrets.values()]
+        rows.append([N, beta, *means, f"{ratio:.2f} ± {error:.2f}", first_runs])
+        if beta == 1:
+            verdicts.append(
+                (f"grid, N = {N}: {ratio:.3f} of least squares, bar {LINEAR_BAR}", ratio <= LINEAR_BAR)
+            )
+        elif (N, beta) == (500, 8):
+            verdicts.append(
+                (f"grid, beta = 8: {ours.mean():.2%}, bar {NONLINEAR_BAR:.1%}", ours.mean() <= NONLINEAR_BAR)
+            )
+    last = ["over least squares", f"first {TWO_STAGE_RUNS} runs: {BEST_BLEND}, {FORECASTER}"]
+    show(f"3x3 grid: means over {RUNS} runs", ["N", "beta", *regrets, *last], rows)
+    return verdicts
 
 
 def show(title, heading, rows):
     print(f"\n{title}\n")
     for row in (heading, ["---"] * len(heading), *rows):
-        print("|", " | ".join(map(str, row)), "|")
+        print("|", " | ".join(map(str, row)), "|", flush=True)
 
 
 def main():
-    parts = {"prices": prices, "grid": grid_cells, "cost": cost}
+    parts = {"prices": prices, "published": published, "grid": grid_cells}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("folder", type=Path, help="where the two price files are")
+    parser.add_argument("folder", type=Path, help="where the data files are")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--without-rivals", action="store_true", help="leave out Huber, boosting and PyEPO")
+    parser.add_argument("--without-pyepo", action="store_true", help="leave out the slowest rivals")
     parser.add_argument("--fresh", action="store_true", help="fit this package's estimators again")
     options = parser.parse_args()
     if options.fresh:
         Memory(RESULTS / "ours", verbose=0).clear(warn=False)
-    rivals = [] if options.without_rivals else list(RIVALS)
+    rivals = RIVALS | ({} if options.without_pyepo else PYEPO)
+    warnings.filterwarnings("ignore", "X does not have valid feature names")  # LightGBM invents some
     with threadpool_limits(1):
         bars = [bar for part in options.parts for bar in parts[part](options.folder.resolve(), rivals)]
     print()
