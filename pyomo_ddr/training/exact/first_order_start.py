@@ -69,7 +69,7 @@ class FirstOrderStart:
         """Return each sample's best point, and the points that the least move of the weights would favour."""
         state, mixtures = self.state, self._method.mixtures
         best = state.problem.valuation.feasible_points(self.reached.sweep)
-        is_held = np.arange(mixtures.amount.shape[1]) < mixtures.count[:, None]
+        is_held = np.arange(mixtures.amount.shape[1]) < mixtures.held[:, None]
         owner, slot = np.nonzero(is_held & (state.problem.weight > 0)[:, None])
         points, is_ray = mixtures.atoms.decision[owner, slot], mixtures.atoms.is_ray[owner, slot]
         steps = points - best[owner] * ~is_ray[:, None]

@@ -156,7 +156,7 @@ class FrankWolfe:
     def _largest_inner_lam(self) -> float:
         """The `lam` at which an average first step from the starting points has the length `_STEP`."""
         gain, direction = self.start_gap, self.mixtures.atoms.direction
-        found = (self.mixtures.count > 1) & ~self.mixtures.atoms.is_ray[:, 1]
+        found = (self.mixtures.held > 1) & ~self.mixtures.atoms.is_ray[:, 1]
         step = (direction[:, 1] - direction[:, 0]) * found[:, None]
         curvatures = self.share / 2 * row_dot(self._features, self._features) * row_dot(step, step)
         curvature = float(self.share @ curvatures)

@@ -18,8 +18,9 @@ from pyomo_ddr.programme.batch import Array
 
 # More steps in one visit gain little, as the other samples soon move the weights again.
 _STEPS_PER_VISIT = 3
-# A new atom must win by more than rounding, relative to its value.
-_ROUNDING = 1e-13
+# An atom must win by more than this share of its value. A line search leaves two atoms level, and if rounding
+# chose between them, another processor or a change of units would lead to other iterates.
+_TIE = 1e-10
 # These let sums be vectorised, and still respect infinities.
 _FAST_MATH = {"reassoc", "contract"}
 _compiled = njit(fastmath=_FAST_MATH, **ONLY_FROM_COMPILED)
@@ -36,14 +37,14 @@ class Atoms(NamedTuple):
 
 
 class Mixtures(NamedTuple):
-    """Each sample's first `count` atoms, and their `amount`. The amounts of its points add up to 1.
+    """Each sample's first `held` atoms, and their `amount`. The amounts of its points add up to 1.
 
     Slot 0 always holds the starting point.
     """
 
     atoms: Atoms
     amount: Array
-    count: Array  # type: ignore[assignment]
+    held: Array
 
 
 @_kernel
@@ -61,12 +62,12 @@ def visit(
         prediction[:] = 0.0
         for i in range(theta.shape[0]):
             _add_multiple(prediction, features[n, i], theta[i])
-        for slot in range(mixtures.count[n]):
+        for slot in range(mixtures.held[n]):
             values[slot] = atoms.base_value[n, slot] + _dot(atoms.direction[n, slot], prediction)
         if len(found.base_value):
             value = found.base_value[row] + _dot(found.direction[row], prediction)
             _offer(mixtures, n, values, found, row, value)
-        count = mixtures.count[n]
+        count = mixtures.held[n]
         amount, is_ray = mixtures.amount[n, :count], atoms.is_ray[n, :count]
         gaps[row] = max(_dot(amount, values) - values[_best_point(values, is_ray)], 0.0)
         curvature = step_scale[n] * _dot(features[n], features[n])
@@ -86,7 +87,7 @@ def add_mixtures(
         mixed[:] = 0.0
         if anchored:
             _add_multiple(mixed, -1.0, direction[n, 0])
-        for slot in range(mixtures.count[n]):
+        for slot in range(mixtures.held[n]):
             _add_multiple(mixed, mixtures.amount[n, slot], direction[n, slot])
         for i in range(theta.shape[0]):
             _add_multiple(theta[i], step_scale[n] * features[n, i], mixed)
@@ -113,11 +114,11 @@ def _take_steps(
         for slot in range(len(amount)):
             if not is_ray[slot]:
                 value = values[slot] + (curvature * _dot(direction[slot], moved) if changed else 0.0)
-                if value < lowest:
+                if value + _TIE * abs(value) < lowest:
                     best, lowest = slot, value
-                if value > highest and amount[slot] > 0:
+                if value - _TIE * abs(value) > highest and amount[slot] > 0:
                     worst, highest = slot, value
-        if highest - lowest <= _ROUNDING * abs(lowest):
+        if highest - lowest <= _TIE * abs(lowest):
             break
         second = 0.0
         for j in range(len(moved)):
@@ -136,18 +137,18 @@ def _take_steps(
 @_compiled
 def _offer(mixtures: Mixtures, n: int, values: Array, found: Atoms, row: int, value: float) -> None:
     """Keep a new atom if it improves on those that the sample has."""
-    atoms, count = mixtures.atoms, mixtures.count[n]
+    atoms, count = mixtures.atoms, mixtures.held[n]
     to_beat = 0.0 if found.is_ray[row] else np.inf
     for slot in range(count):
         if atoms.is_ray[n, slot] == found.is_ray[row]:
             to_beat = min(to_beat, values[slot])
-    if value >= to_beat - _ROUNDING * abs(to_beat):
+    if value >= to_beat - _TIE * abs(to_beat):
         return
     slot = count
     if count == len(values):
         slot = _free_a_slot(mixtures, n, values)
     else:
-        mixtures.count[n] += 1
+        mixtures.held[n] += 1
     _combine(atoms.direction[n, slot], 0.0, 1.0, found.direction[row])
     _combine(atoms.decision[n, slot], 0.0, 1.0, found.decision[row])
     atoms.base_value[n, slot], atoms.is_ray[n, slot] = found.base_value[row], found.is_ray[row]
