@@ -166,13 +166,19 @@ def test_several_forecasts_are_blended_by_name_and_a_useless_one_is_dropped():
     assert regrets(corrected, Z_NEW).mean() < regrets(new["good"], Z_NEW).mean()
 
 
-def test_the_usual_blend_stays_unless_it_clearly_loses():
-    noise = np.random.default_rng(0).normal(size=(2, 100))
-    noise -= noise.mean(axis=1, keepdims=True)
-    mean, weight = np.array([0.5, 0.5]), np.ones(100)
-    for handicap, expected in ((0.1, mean), (2.0, [1, 0])):
-        own = 5 + noise + [[0], [handicap]]
-        assert_array_equal(choose_blend(lambda blends, own=own: blends @ own, mean, weight), expected)
+@pytest.mark.parametrize(
+    ("extra_regret", "extra_error", "expected"),
+    [(0.1, 0.0, [0.5, 0.5]), (2.0, 0.0, [1, 0]), (0.25, 0.0, [0.5, 0.5]), (0.25, 3.0, [1, 0])],
+)
+def test_the_usual_blend_stays_unless_it_clearly_loses(extra_regret, extra_error, expected):
+    """The first output carries a forecast's regret, with a standard error of 0.1; the second, its error."""
+    forecasts, outcomes = np.zeros((100, 2, 2)), np.zeros((100, 2))
+    forecasts[:, 0, 0] = np.resize([-1, 1], 100)
+    forecasts[:, 0, 1] = extra_regret - forecasts[:, 0, 0]
+    forecasts[:, 1] = [10, 10 + extra_error]
+    outcomes[:, 1] = -1e3
+    chosen = choose_blend(forecasts, outcomes, np.ones(100), np.full(2, 0.5), lambda each: 5 + each[..., 0])
+    assert_array_equal(chosen, expected)
 
 
 def test_only_a_family_that_clearly_gains_has_a_share():
@@ -188,7 +194,7 @@ def test_only_a_family_that_clearly_gains_has_a_share():
 def test_units_change_no_decision(fitted):
     scaled = corrector().fit(X * [1e3, 1e-2] + 7, 1e4 * Z, forecast=1e4 * (MEAN + BIAS))
     predicted = scaled.predict(X_NEW * [1e3, 1e-2] + 7, forecast=1e4 * (MEAN_NEW + BIAS))
-    assert_allclose(predicted / 1e4, fitted.predict(X_NEW, forecast=MEAN_NEW + BIAS), rtol=1e-3)
+    assert_allclose(predicted / 1e4, fitted.predict(X_NEW, forecast=MEAN_NEW + BIAS), rtol=1e-6)
 
 
 def test_frames_are_matched_by_label(fitted):

@@ -110,6 +110,13 @@ def test_folds_on_a_cluster(client, tmp_path, problem, serial, fatal):
         assert_same_search(search(problem), serial)
 
 
+def test_a_forecasters_regressors_and_corrections_on_a_cluster(client, tmp_path, problem):
+    forecaster = ddr.DDRForecaster(problem, cv=2, verbose=False)
+    expected = forecaster.fit(X, Z).predict(X)
+    with on_cluster(client, tmp_path, "try_split"):
+        assert_allclose(forecaster.fit(X, Z).predict(X), expected, rtol=1e-9)
+
+
 @pytest.mark.parametrize("fatal", [False, True], ids=["healthy", "a worker dies"])
 def test_chunks_of_samples_on_a_cluster(client, tmp_path, problem, fatal):
     expected = problem.solve(TIED).y

@@ -22,7 +22,7 @@ from scipy.spatial.distance import pdist
 
 from pyomo_ddr.estimators.tuning.deadline import Deadline
 from pyomo_ddr.estimators.tuning.hindsight import Hindsight
-from pyomo_ddr.oracles.oracle import OutOfTimeError
+from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
 from pyomo_ddr.policies.predictors import Correction, Linear
 from pyomo_ddr.policies.predictors.shapes import Features, Kernel
 from pyomo_ddr.programme.batch import Array
@@ -116,6 +116,8 @@ def fit_candidates(
     """Fit the `wanted` candidates, and the weaker ones on the way to them, until the deadline."""
     terms: dict[Candidate, Linear] = {}
     oracle, anchors = hindsight.stand_in(n_jobs)
+    if isinstance(oracle, Oracle):
+        oracle.deadline = deadline.at
     origin_blend = blend(hindsight.Z, features.forecast, MU)
     # A unit from the mean squared error would be ruled by a few spikes.
     error_length = float(share @ np.linalg.norm(hindsight.Z - features.forecast, axis=1))

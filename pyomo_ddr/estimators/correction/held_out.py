@@ -97,10 +97,17 @@ class HeldOut:
         ours, theirs = by_sample(self.splits, [np.asarray(pair) for pair in pairs], self._all_weights)[0]
         return ours, theirs
 
-    def improves(self, ours: Array, theirs: Array) -> bool:
-        """Tell whether the first of two sets of held-out regrets has the lower mean."""
+    def refutes(self, ours: Array, theirs: Array) -> bool:
+        """Tell whether the regrets of the nested choices, and of the reference, speak against correcting.
+
+        Nested choices have less data than the last, so they may lose by a standard error. But if the
+        candidates' regrets were only estimates, these are the one real test, and must show a gain.
+        """
         (ours, theirs), weight = on_bounded_samples(np.array([ours, theirs]), self.weight)
-        return bool(ours @ weight < theirs @ weight)
+        if not len(weight):
+            return True
+        (loss,), (error,) = means_and_errors((ours - theirs)[None], weight)
+        return bool(loss > error if self.is_exact else loss >= 0)
 
     def table(self) -> dict[str, Any]:
         """Return the columns of ``cv_results_`` that come from the held-out decisions."""

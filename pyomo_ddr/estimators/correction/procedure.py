@@ -140,8 +140,8 @@ class Search:
         shares = held_out.shares()
         reference = uncorrected if forecasts_are_given else None
         gain = held_out.measure_gain(reference, deadline.share(_MEASURING_SHARE), n_jobs)
-        if gain is not None and not held_out.is_exact and not held_out.improves(*gain):
-            shares = np.zeros(len(CANDIDATES))  # a MILP's real decisions overrule its estimates
+        if gain is not None and held_out.refutes(*gain):
+            shares = np.zeros(len(CANDIDATES))
         wanted = [candidate for candidate, share in zip(CANDIDATES, shares, strict=True) if share]
         try:
             fits = self._take(np.flatnonzero(self.weight))._fit(forecasts, wanted, deadline, n_jobs)
@@ -172,12 +172,12 @@ class Search:
         self, forecasts: Array, wanted: Sequence[Candidate], deadline: Deadline, n_jobs: int | None
     ) -> Fits:
         share = self.weight / self.weight.sum()
+        Z = self.hindsight.Z
 
-        def regrets(blends: Array) -> Array:
-            predictions = np.einsum("ndk,bk->bnd", forecasts, blends)
-            return regrets_of(self.hindsight, predictions, share @ self.hindsight.Z, deadline, n_jobs)
+        def regrets(predictions: Array) -> Array:
+            return regrets_of(self.hindsight, predictions, share @ Z, deadline, n_jobs)
 
-        features = Features(self.X, forecasts, choose_blend(regrets, self.usual_blend, share))
+        features = Features(self.X, forecasts, choose_blend(forecasts, Z, share, self.usual_blend, regrets))
         return fit_candidates(
             features, self.hindsight, share, wanted, seed=self.seed, deadline=deadline, n_jobs=n_jobs
         )

@@ -26,23 +26,31 @@ _AVERAGED_STRENGTHS = 3
 _ROUNDING = 1e-9
 
 
-def choose_blend(regrets_of: Callable[[Array], Array], usual: Array, weight: Array) -> Array:
-    """Return each forecast's share. `regrets_of` takes blends as rows, and returns their samples' regrets.
+def choose_blend(
+    forecasts: Array, Z: Array, weight: Array, usual: Array, regrets_of: Callable[[Array], Array]
+) -> Array:
+    """Return the share of each of the `forecasts`. `regrets_of` scores a stack of predictions of `Z`.
 
-    The options are the best forecast, the mean of the best two, and so on. The `usual` blend stays unless it
-    is clearly worse than one of them.
+    The options are the forecast of least regret, the mean of the best two, and so on. The `usual` blend
+    stays unless the option of least regret clearly beats it, in regret or in accuracy. Accuracy is far less
+    noisy, and so can confirm a gain that few samples leave in doubt.
     """
     count = len(usual)
     if count == 1:
         return usual
-    alone, bounded_weight = on_bounded_samples(regrets_of(np.eye(count)), weight)
+    alone, bounded_weight = on_bounded_samples(regrets_of(forecasts.transpose(2, 0, 1)), weight)
     ranks = np.argsort(np.argsort(alone @ bounded_weight, kind="stable"))
     blends = np.array([*((ranks < size) / size for size in range(1, count + 1)), usual])
-    regret, weight = on_bounded_samples(regrets_of(blends), weight)
-    if len(weight) < 2:
+    predictions = np.einsum("ndk,bk->bnd", forecasts, blends)
+    regret, bounded_weight = on_bounded_samples(regrets_of(predictions), weight)
+    if len(bounded_weight) < 2:
         return usual
-    behind, error = means_and_errors(regret - regret[(regret @ weight).argmin()], weight)
-    if behind[-1] <= _ERRORS_TO_WIN * error[-1]:
+
+    best = (regret @ bounded_weight).argmin()
+    behind, error = means_and_errors(regret - regret[best], bounded_weight)
+    distance = np.linalg.norm(predictions - Z, axis=2)
+    further, further_error = means_and_errors(distance - distance[best], weight)
+    if behind[-1] <= _ERRORS_TO_WIN * error[-1] and further[-1] <= _ERRORS_TO_WIN * further_error[-1]:
         return usual
     tied = np.flatnonzero(behind[:-1] <= _ERRORS_TO_TIE * error[:-1])
     return np.asarray(blends[tied[-1]])

@@ -34,7 +34,12 @@ class StandardisedRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: Array, y: Array, sample_weight: Array | None = None) -> StandardisedRidge:
         """Fit the scaling and the weights."""
-        weight = None if sample_weight is None else sample_weight / sample_weight.mean()
+        # Copies of a row become its weight, or else leaving one out would leave its twin in.
+        _, firsts, copy_of = np.unique(
+            np.column_stack([X, y]), axis=0, return_index=True, return_inverse=True
+        )
+        X, y, weight = X[firsts], y[firsts], np.bincount(copy_of.ravel(), sample_weight)
+        weight = weight / weight.mean()
         self.scaler_ = StandardScaler().fit(X, sample_weight=weight)
         X, penalties = self.scaler_.transform(X), _PENALTIES * len(X)
         best, least = (RidgeCV(tried).fit(X, y, weight) for tried in (penalties, penalties[:1]))
