@@ -35,8 +35,8 @@ _GRACE = 0.15
 # A solve of about a quarter of a second does not repay loading compiled code. Screening alone would take
 # about that many rounds.
 _SMALL_WORK, _SCREENING_ROUNDS = 1e10, 20
-# The first-order method may cost this share of the copies. It makes no more than the first number of passes
-# if an exact method must follow anyway, and the second if not.
+# The first-order method's passes: the first number if copies must follow anyway, and the second if it may
+# reach the tolerance itself, or if screening follows, which gains much from a closer start.
 _USUAL_PASSES, _MOST_PASSES = 20, 60
 # A start near the optimum is moved off its bounds by a share of the usual distance, which follows its gap.
 # Too near the bounds, the first steps are very short.
