@@ -74,7 +74,7 @@ class DDRRegressorCV(DecisionEstimator):
         Seconds for the whole search. When they run out, the choice rests on the splits that were finished,
         and ``policy_.status`` is ``"time limit"``. If the last fit did not get far, the weights are the mean
         of the winner's on the folds, and `gap_` is infinite.
-    max_passes : int or None, default 6
+    max_passes : int or None, default 4
         For a MILP, how often the last fit may solve each sample, on average; fewer than 100 samples count as
         100. If that ends it before `tol` is reached, ``policy_.status`` is ``"pass limit"`` and `gap_` tells
         what is left. None sets no limit.
@@ -137,7 +137,7 @@ class DDRRegressorCV(DecisionEstimator):
         tol: float = 1e-8,
         time_limit: float | None = None,
         total_time_limit: float | None = None,
-        max_passes: int | None = 6,
+        max_passes: int | None = 4,
         on_unbounded: str = "raise",
     ) -> None:
         self.problem = problem
@@ -205,7 +205,8 @@ class DDRRegressorCV(DecisionEstimator):
         self.lam_, self.mu_, self.anchor_, self.l2_ = (self.best_params_[name] for name in Candidate._fields)
         self._adopt(outcome.policy)
         if outcome.was_cut_short:
-            self.policy_ = replace(self.policy_, status="time limit")
+            tau = vars(self.policy_)["tau"]  # Reading the attribute might solve every sample.
+            self.policy_ = replace(self.policy_, status="time limit", tau=tau)
         for message in outcome.doubts:
             warn(message)
         return self

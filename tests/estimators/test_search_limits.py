@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold
 
 import pyomo_ddr as ddr
-from pyomo_ddr.estimators.grid_search import evidence, last_fit, procedure
+from pyomo_ddr.estimators.grid_search import evidence, last_fit, procedure, rough_fits
 from pyomo_ddr.estimators.tuning import warm_up
 from pyomo_ddr.oracles.oracle import Oracle
 
@@ -64,6 +64,15 @@ def test_the_default_search_takes_few_passes_and_its_exact_rows_are_exact(milp_s
     assert results["regret"][0] == pytest.approx(ddr.metrics.regret(problem, Z, predictions).mean())
 
 
+def test_the_folds_see_what_exact_fits_would_where_no_plan_can_be_shared():
+    problem, X, Z, known = lot_sizing(30)
+    Z, demand, train = (Z - 6) * np.exp(X[:, :1]), known["demand"], np.arange(20)
+    search = ddr.DDRRegressorCV(problem, [(train, np.arange(20, 30))], anchor=True, lam=100)
+    results = search.fit(X, Z, known=demand).cv_results_
+    exact = ddr.DDRRegressor(problem, **results["params"][1]).fit(X[train], Z[train], known=demand[train])
+    assert results["split0_test_score"][1] == pytest.approx(exact.score(X[20:], Z[20:], demand[20:]), rel=0.1)
+
+
 def test_plain_regression_solves_no_milp(milp_solves):
     problem, X, Z, known = lot_sizing(12)
     milp_solves.clear()
@@ -74,6 +83,7 @@ def test_plain_regression_solves_no_milp(milp_solves):
 
 def test_the_gap_at_the_pass_limit_covers_the_optimum(monkeypatch, milp_solves):
     monkeypatch.setattr(last_fit, "_FEWEST_SAMPLES", 1)
+    monkeypatch.setattr(rough_fits, "_PASSES_FOR_POOL", 0)
     problem, X, Z, known = knapsack(24, items=14)
     milp_solves.clear()
     with pytest.warns(ddr.DDRWarning, match="Raise max_passes"):

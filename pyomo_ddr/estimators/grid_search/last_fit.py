@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -38,10 +37,7 @@ def fit_winner(
     lam, mu, anchor, l2 = winner
     trainer = study.exact_trainer(l2, n_jobs)
     if not lam:
-        if trainer.oracle.integer or deadline.has_passed:
-            return plain_policy(problem, study.samples, trainer, winner, study.tol, deadline)
-        fit = trainer.fit(lam, mu, tol=study.tol, time_limit=deadline.seconds_left)
-        return linear_policy(problem, study.samples, trainer, fit, anchor=False)
+        return plain_policy(problem, study.samples, trainer, winner, study.tol, deadline)
     of_folds = _mean([trial.predictor for trial in trials if trial.predictor])
     if deadline.has_passed or not (study.hindsight.is_exact or study.relax):
         return _uncertified(problem, study.samples, of_folds, winner)
@@ -57,10 +53,9 @@ def fit_winner(
 def plain_policy(
     problem: Problem, samples: Samples, trainer: Trainer, plain: Candidate, tol: float, deadline: Deadline
 ) -> Policy:
-    """Return the policy of plain regression. It has no `tau`, which would take a solve for each sample."""
+    """Return the policy of plain regression, for which no programme is solved."""
     fit = trainer.fit(0.0, plain.mu, tol=tol, time_limit=deadline.seconds_left)
-    policy = _uncertified(problem, samples, Linear(fit.coef, fit.intercept), plain)
-    return replace(policy, objective=fit.objective, rho=0.0, gap=fit.gap, status=fit.status)
+    return linear_policy(problem, samples, trainer, fit, anchor=False)
 
 
 def _mean(predictors: Sequence[Linear]) -> Linear:

@@ -1,7 +1,7 @@
 """The steps of `DDRRegressorCV`, and how they share the time that it is given.
 
 1. Solve each sample at its outcome (`hindsight`).
-2. Scale the grid to the data (`candidates`).
+2. Scale the grid to the data (`candidates`). For a MILP, add points to the pool (`rough_fits`).
 3. On each split, fit all candidates roughly, and score their held-out decisions (`folds`).
 4. For a MILP, score the contenders again, exactly (`evidence`).
 5. Choose (`selection`), and fit the winner on all samples (`last_fit`).
@@ -32,7 +32,7 @@ from pyomo_ddr.training.trainer import Trainer
 from pyomo_ddr.validation.samples import Samples
 
 # The share of the time that is left which each step may take. The last fit has the rest.
-_HINDSIGHT_SHARE, _FOLDS_SHARE, _CONFIRMING_SHARE = 0.5, 0.7, 0.5
+_HINDSIGHT_SHARE, _POOL_SHARE, _FOLDS_SHARE, _CONFIRMING_SHARE = 0.5, 0.25, 0.7, 0.5
 # For the notice: about what a search costs, in cold solves of each sample. An LP's are many, but mostly warm.
 _MILP_PASSES, _LP_PASSES = 8, 40
 # Decisions settle long before the gap closes, so a smaller one than this is left to `gap_` and the status.
@@ -74,6 +74,9 @@ def run_search(
         doubt = _STILL_COMPILING if isinstance(error, StillCompilingError) else _NO_SPLIT_FINISHED
         return Outcome(policy, table_of([plain]), 0, 0, [doubt], was_cut_short=True)
 
+    if study.hindsight.pool is not None and splits:
+        until = deadline.share(_POOL_SHARE).within(study.time_limit)
+        study.rough_fitter(ridges[0], n_jobs).solve_near(paths[0], until.at)
     evidence = Evidence(study, paths)
     evidence.gather(splits, deadline.share(_FOLDS_SHARE), n_jobs)
     evidence.confirm(deadline.share(_CONFIRMING_SHARE), n_jobs)

@@ -1,4 +1,4 @@
-"""Fits that only have to rank candidates, and that solve no MILP.
+"""Fits that only have to rank candidates, and that solve no MILP themselves.
 
 With the squared loss they are a few passes of the first-order method, each fit starting from the last.
 Decisions settle long before the gap closes, so little is lost. Other losses, lasso, unbounded regions
@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +20,12 @@ from pyomo_ddr.estimators.tuning.hindsight import Hindsight
 from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
 from pyomo_ddr.policies.predictors import Linear
 from pyomo_ddr.programme.batch import Array, row_dot
+from pyomo_ddr.progress import growing_chunks
 from pyomo_ddr.training.blend import blend
 from pyomo_ddr.training.first_order.frank_wolfe import FrankWolfe
 from pyomo_ddr.training.integer.completion import CompletingPool
+from pyomo_ddr.training.integer.screening import ScreenedOracle
+from pyomo_ddr.training.pool import Pool
 from pyomo_ddr.training.trainer import Fit, Trainer
 
 #: The relative gap at which a rough fit is called optimal.
@@ -29,6 +34,10 @@ RANKING_TOLERANCE = 1e-3
 _ANCHORED_PASSES, _PLAIN_PASSES = 3, 2
 # Few samples settle more slowly and cost little, so their rounds go on until this many have been visited.
 _VISITS, _MOST_ROUNDS = 500, 12
+# A pool has no exact method to fall back on, and its rounds are cheap, so it gets this many times as many.
+_MORE_ON_POOL = 3
+# The passes of MILP solves that go to the pool before the folds. The second mends what the first exposed.
+_PASSES_FOR_POOL = 2
 # With few samples, one changed decision can turn the choice. So a fit that is still approximate goes to the
 # exact method, if that is quick: the samples' decisions have this many entries, and the weights are this few.
 _SMALL_ENTRIES, _FEW_WEIGHTS = 5_000, 200
@@ -83,6 +92,27 @@ class RoughFitter:
             for _ in range(_FILLING_FITS):
                 self.fit(candidate, deadline)
 
+    def solve_near(self, path: Sequence[Candidate], deadline: float) -> None:
+        """If the fits train on a pool, add to it the MILPs' solutions at the end of the `path`.
+
+        The best decisions in hindsight are too few for a large `lam`, whose blends are far from any outcome.
+        Weights that were trained on them alone exploit the points that are missing.
+        """
+        pool = self.oracle.pool if isinstance(self.oracle, CompletingPool) else self.oracle
+        if not (isinstance(pool, Pool) and self._is_first_order and path[-1].lam):
+            return
+        trainer = self.trainer
+        solver = ScreenedOracle(pool, n_jobs=trainer.n_jobs, deadline=deadline)
+        for _ in range(_PASSES_FOR_POOL):
+            self._family = None
+            fit = [self.fit(candidate, deadline) for candidate in path][-1]
+            cost = trainer.batch.cost(blend(trainer.Z, fit.predictor.predict(trainer.X), path[-1].mu))
+            for rows in growing_chunks(len(cost)):
+                if solver.is_late:
+                    return
+                with suppress(OutOfTimeError):
+                    solver.minimise(cost[rows], rows)
+
     def stop_at(self, deadline: float) -> None:
         """Set the deadline of the LP solves."""
         self.trainer.oracle.deadline = deadline
@@ -96,10 +126,12 @@ class RoughFitter:
         if self._family != (mu, anchor):
             self._family, self._method = (mu, anchor), self._begin(mu, anchor)
         passes = _ANCHORED_PASSES if anchor else _PLAIN_PASSES
+        rounds = int(np.clip(_VISITS // len(self.anchors), 1, _MOST_ROUNDS))
+        rounds *= 1 if isinstance(self.oracle, Oracle) else _MORE_ON_POOL
         theta, gap = self._method.theta, np.inf
         try:
             self._method.oracle = self.oracle
-            for _ in range(np.clip(_VISITS // len(self.anchors), 1, _MOST_ROUNDS)):
+            for _ in range(rounds):
                 theta = self._method.run(lam, passes, deadline=deadline).theta
                 if isinstance(self.oracle, CompletingPool):
                     # Completing is dear, so the gap and any more rounds make do with the points found.
