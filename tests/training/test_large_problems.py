@@ -54,13 +54,13 @@ def test_factorisations_take_over_from_conjugate_gradients(monkeypatch):
     use_only("interior point", monkeypatch)
     expected = grid_trainer(3, 40).fit(10.0, -1.0, True).objective
     monkeypatch.setattr(work.NewtonWork, "is_dear", True)
-    monkeypatch.setattr(work.NewtonWork, "products_per_factorisation", 12)
+    monkeypatch.setattr(work.NewtonWork, "products_per_factorisation", 40)
     kinds, factorise = [], system.NewtonSystem.factorise
     monkeypatch.setattr(
         system.NewtonSystem, "factorise", lambda self: (factorise(self), kinds.append(self.is_iterative))
     )
     assert grid_trainer(3, 40).fit(10.0, -1.0, True).objective == pytest.approx(expected, rel=1e-8)
-    assert kinds[0] and not kinds[-1]
+    assert kinds[0] and any(kinds[kinds.index(False) :]), "a factor should precondition later systems"
 
 
 @pytest.mark.parametrize("rank", [6, 3])

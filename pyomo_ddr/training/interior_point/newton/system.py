@@ -4,8 +4,8 @@ A factorisation (`direct`) is cubic in the number of weights. A product with the
 far from the optimum a few products solve the system well enough (`iterative`). So a wide problem:
 
 1. begins with conjugate gradients, preconditioned as if each sample were equally sensitive in all outputs;
-2. turns to factorisations once these have become the cheaper, which is for the last few steps;
-3. keeps to conjugate gradients if the matrix is too large to hold.
+2. factorises once they take too many steps, and uses that factor as the next systems' preconditioner;
+3. repeats step 2, or never takes it if the matrix is too large to hold.
 """
 
 from __future__ import annotations
@@ -30,6 +30,9 @@ from pyomo_ddr.training.interior_point.quadratic import Quadratic
 _STABLE_ORDER = 2_000
 # Where no factorisation can take over, a solve gives up after this many steps.
 _MOST_STEPS = 2_000
+# One system may take this share of the products that a factorisation costs. A factor serves about three
+# systems, and a step that applies one costs about three products.
+_SHARE_WITHOUT_FACTOR, _SHARE_WITH_FACTOR = 0.5, 0.25
 # Gondzio's corrections to make where a factorisation is dear.
 _CORRECTIONS = 3
 
@@ -46,21 +49,29 @@ class NewtonSystem:
         work = self._work()
         self._is_dear = work is not None and work.is_dear
         self._can_factorise = work is None or work.order <= MAX_DENSE_ORDER
-        self.is_iterative = not self._can_factorise or (self._is_dear and quadratic.strongly_convex)
-        self._step_budget = work.products_per_factorisation if work and self._can_factorise else np.inf
-        self._steps = 0
+        self._may_iterate = not self._can_factorise or (self._is_dear and quadratic.strongly_convex)
+        self._products = work.products_per_factorisation if work and self._can_factorise else np.inf
+        self.is_iterative, self._has_factor, self._steps = self._may_iterate, False, 0
 
     @property
     def spare_solves(self) -> int:
-        """How many more solves are worth making with each factorisation, if they lengthen the step."""
-        return _CORRECTIONS if self._is_dear and not self.is_iterative else 0
+        """How many more solves are worth making with each system, if they lengthen the step."""
+        return _CORRECTIONS if self._is_dear and self._has_factor else 0
+
+    @property
+    def _step_budget(self) -> float:
+        """The steps of conjugate gradients after which a new factor is the better buy."""
+        return self._products * (_SHARE_WITH_FACTOR if self._has_factor else _SHARE_WITHOUT_FACTOR)
 
     def factorise(self) -> None:
         """Prepare `solve`, after the blocks have been factorised."""
         # Each system takes about twice the steps of the one before.
-        if 2 * self._steps > self._step_budget:
-            self.is_iterative = False
+        self.is_iterative = self._may_iterate and 2 * self._steps <= self._step_budget
         self._steps, self._last_solution = 0, np.zeros(self.shape)
+        if not (self.is_iterative and self._has_factor):
+            self._prepare()
+
+    def _prepare(self) -> None:
         self._solve: Solve = np.zeros_like  # This frees the last factor before the next is made.
         if not self.order:
             return
@@ -70,6 +81,7 @@ class NewtonSystem:
                 diagonal = diagonal + block.hessian()
         links = np.zeros((0, self.order)) if self._limits is None else self._limits.linking_root()
         self._solve = (self._preconditioner if self.is_iterative else self._factor)(diagonal, links)
+        self._has_factor = not self.is_iterative
 
     def solve(self, right: Array, accuracy: float) -> Array:
         """Solve the system. The residual may be worth `accuracy`, as `Quadratic.suboptimality` counts."""
@@ -88,8 +100,8 @@ class NewtonSystem:
         self._steps += steps
         if steps < most_steps or not self._can_factorise:
             return self._last_solution
-        self.is_iterative = False
-        self.factorise()
+        self.is_iterative, self._steps = False, 0
+        self._prepare()
         return self._solve(right)
 
     def _multiply(self, move: Array) -> Array:
