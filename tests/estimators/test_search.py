@@ -183,6 +183,18 @@ def test_a_near_tie_goes_to_the_next_lam(gains, expected):
     assert prefer_on_near_tie(choice, range(choice.winner + 1, 4)).winner == expected
 
 
+def test_a_lam_whose_fits_never_settled_gives_way(monkeypatch):
+    search, fit = ddr.DDRRegressorCV(purchase(), 2, anchor=True, lam=[2, 50]), rough_fits.RoughFitter.fit
+    assert search.fit(*curved(150)).lam_ == 50
+
+    def unsettled(self, candidate, deadline):
+        found = fit(self, candidate, deadline)
+        return found._replace(gap=2.0) if candidate.lam == 50 else found
+
+    monkeypatch.setattr(rough_fits.RoughFitter, "fit", unsettled)
+    assert search.fit(*curved(150)).lam_ == 2
+
+
 def test_a_better_ridge_becomes_the_reference():
     ridge = np.array([5.0, 90.0, 20.0, 300.0, 45.0, 7.0])
     assert winner(ridge + 100, ridge, ridge - [-0.4, 3, -2.5, 1, -1.2, 0.7], plain=2) == 1

@@ -14,7 +14,14 @@ from pyomo_ddr.estimators.grid_search.candidates import Candidate, table_of
 from pyomo_ddr.estimators.grid_search.folds import Study, Trial, held_out_predictions, try_path
 from pyomo_ddr.estimators.tuning.deadline import Deadline
 from pyomo_ddr.estimators.tuning.judge import Judge
-from pyomo_ddr.estimators.tuning.selection import Choice, by_sample, choose, contenders, prefer_on_near_tie
+from pyomo_ddr.estimators.tuning.selection import (
+    Choice,
+    by_sample,
+    choose,
+    contenders,
+    fall_back,
+    prefer_on_near_tie,
+)
 from pyomo_ddr.estimators.tuning.splits import Fold
 from pyomo_ddr.estimators.tuning.workers import fan_out
 from pyomo_ddr.oracles.oracle import OutOfTimeError
@@ -23,6 +30,8 @@ from pyomo_ddr.training.pool import NONE
 
 # Beside the reference, this many candidates get a pass of MILP solves at most.
 _MOST_CONTENDERS = 3
+# Above this relative gap a fit is still on its way from the last lam, and tells nothing of its own.
+_UNSETTLED_GAP = 1.0
 _FROM_BEST_TO_WORST = ("optimal", "approximate", "time limit", "stalled", "unbounded", "failed")
 
 
@@ -86,17 +95,20 @@ class Evidence:
         """Choose among the candidates that were judged exactly, or among all if none was.
 
         A near tie goes to the larger `lam`. It needs more samples and more passes than a smaller one, and the
-        last fit has more of both than the folds had.
+        last fit has more of both than the folds had. But fits that never settled speak for a smaller `lam`.
         """
         plain = np.array([not candidate.lam for candidate in self.candidates])
         choice = choose(*by_sample(self.splits, self._regrets, self._weight), plain, self.exact)
-        families = [candidate._replace(lam=0.0) for candidate in self.candidates]
-        larger = [
+        winner, families = choice.winner, [candidate._replace(lam=0.0) for candidate in self.candidates]
+        family = [
             row
-            for row in range(choice.winner + 1, len(plain))
-            if families[row] == families[choice.winner] and self.exact[row] == self.exact[choice.winner]
+            for row in np.flatnonzero(~plain & (self.exact == self.exact[winner])).tolist()
+            if families[row] == families[winner]
         ]
-        return prefer_on_near_tie(choice, larger)
+        settled = [row for row in family if all(each.gap <= _UNSETTLED_GAP for each in self.trials_of(row))]
+        if winner in family and winner not in settled:
+            return fall_back(choice, [row for row in reversed(settled) if row < winner])
+        return prefer_on_near_tie(choice, [row for row in settled if row > winner])
 
     def trials_of(self, row: int) -> list[Trial]:
         """Return one candidate's trial on each split."""

@@ -69,8 +69,10 @@ class Study:
 
     def _trainer(self, l2: float, n_jobs: int | None, **solved: Any) -> Trainer:
         samples, loss = self.samples, replace(self.loss, l2=l2)
-        options = {"weight": samples.weight, "loss": loss, "fit_intercept": self.fit_intercept}
-        return Trainer(samples.batch, samples.X, samples.Z, n_jobs=n_jobs, **options, **solved)
+        data, intercept = (samples.batch, samples.X, samples.Z), self.fit_intercept
+        return Trainer(
+            *data, weight=samples.weight, loss=loss, fit_intercept=intercept, n_jobs=n_jobs, **solved
+        )
 
 
 def try_path(

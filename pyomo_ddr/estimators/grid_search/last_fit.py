@@ -61,7 +61,7 @@ def plain_policy(
 def _mean(predictors: Sequence[Linear]) -> Linear:
     return Linear(
         np.mean([each.coef for each in predictors], axis=0),
-        np.mean([each.intercept for each in predictors], axis=0),
+        np.array([each.intercept for each in predictors]).mean(axis=0),
     )
 
 

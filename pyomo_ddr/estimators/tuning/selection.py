@@ -82,6 +82,12 @@ def prefer_on_near_tie(choice: Choice, preferred: Sequence[int]) -> Choice:
     return choice
 
 
+def fall_back(choice: Choice, others: Sequence[int]) -> Choice:
+    """Hand the win to the first of the `others` whose gain counts, if there is one."""
+    counting = [row for row in others if choice.gain[row] > _ERRORS_TO_COUNT * choice.error[row]]
+    return choice._replace(winner=counting[0]) if counting else choice
+
+
 def contenders(regret: Array, weight: Array) -> Array:
     """Return the candidates that are not clearly behind the one of least regret, from the best down."""
     able, shared = _comparable(regret, weight)
