@@ -2,12 +2,14 @@
 
 import logging
 import os
+import sys
 from pathlib import Path
 
 from sphinx_gallery.sorting import ExplicitOrder
 
 import pyomo_ddr
 
+sys.path.append(str(Path(__file__).resolve().parent))
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Sphinx turns on every logger, and Gurobi's would repeat its whole log.
 logging.getLogger("gurobipy").setLevel(logging.WARNING)
@@ -20,6 +22,7 @@ release = pyomo_ddr.__version__
 extensions = [
     "myst_parser",
     "numpydoc",
+    "offline_math",
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx_copybutton",
@@ -29,6 +32,7 @@ exclude_patterns = ["_build", "sg_execution_times.rst"]
 templates_path = ["_templates"]
 default_role = "literal"
 html_theme = "furo"
+html_math_renderer = "mathml"
 html_title = "pyomo-ddr"
 html_static_path = ["_static"]
 html_css_files = ["style.css"]
@@ -41,6 +45,7 @@ numpydoc_show_class_members = False
 
 TUTORIALS = [
     "quickstart.py",
+    "published_forecast.py",
     "existing_model.py",
     "rolling_horizon.py",
     "own_model.py",

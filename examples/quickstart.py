@@ -1,21 +1,23 @@
 """
-A first model
-=============
+Quickstart
+==========
 
-A mill buys 100 tonnes of grain each week from three suppliers, and orders before it knows their prices.
+A mill buys 100 tonnes of grain each week from three suppliers, and must order before it knows their prices.
 It forecasts those from two features. This tutorial trains the forecast with the order in view. It needs no
 file, no licence and no optional package.
 """
 
 import numpy as np
 import pyomo.environ as pyo
+from sklearn.linear_model import LinearRegression
 
 import pyomo_ddr as ddr
 
 # %%
 # The decision model
 # ------------------
-# It is ordinary Pyomo. The costs to forecast are a *mutable* Param, which needs no values.
+# It is ordinary Pyomo. The prices to forecast are a mutable Param, which needs no values. A ``Problem`` is
+# the model together with the name of what is predicted.
 
 suppliers = ["farm", "rail", "ship"]
 
@@ -25,12 +27,14 @@ m.buy = pyo.Var(suppliers, bounds=(0, 70))
 m.demand = pyo.Constraint(expr=sum(m.buy[s] for s in suppliers) == 100)
 m.cost = pyo.Objective(expr=sum(m.price[s] * m.buy[s] for s in suppliers))
 
+problem = ddr.Problem(m, predicted=m.price)
+
 # %%
 # The data
 # --------
 # Each row is a week. ``X`` holds what was known before ordering, and ``Z`` the prices that followed, in the
-# order of ``m.price``. When the first feature is high there is a shortage, and all prices soar. No straight
-# line fits that, and least squares bends to it at the cost of the differences that decide the order.
+# order of ``m.price``. When the first feature is high there is a shortage, and all prices soar. We train on
+# 200 weeks, and keep the others for a test.
 
 random = np.random.default_rng(0)
 X = random.normal(size=(1200, 2))
@@ -39,34 +43,53 @@ Z *= 1 + 3 * (X[:, :1] > 1)
 X, Z, X_test, Z_test = X[:200], Z[:200], X[200:], Z[200:]
 
 # %%
-# Train
-# -----
-# ``transform`` writes the training problem as a new Pyomo model: the forecast's loss, and the dual of ``m``
-# for each week. Solve it like any other model, and read the forecast from it.
+# Train, and compare
+# ------------------
+# ``DDRForecaster`` fits a few regressors, and then corrects their forecast where that improves the orders.
+# ``compare`` measures each forecast by its *regret*: what its orders cost above the best ones in hindsight.
 
-training = ddr.transform(m, X, Z, predicted=m.price, lam=0.8, mu=0.75)
-pyo.assert_optimal_termination(pyo.SolverFactory("ddr").solve(training))
-policy = ddr.policy(training)
-print(policy)
+forecaster = ddr.DDRForecaster(problem).fit(X, Z)
+
+least_squares = LinearRegression().fit(X, Z)
+print(ddr.compare(problem, {"least squares": least_squares, "DDRForecaster": forecaster}, X_test, Z_test))
 
 # %%
 # Decide
 # ------
-# ``load`` puts the decision into your own variables. It leaves the Params alone.
+# ``decide`` forecasts the prices and solves the model. ``load`` puts the order into your own variables.
 
-policy.decide(X_test[:1]).load(m)
+forecaster.decide(X_test[:1]).load(m)
 print({s: m.buy[s].value for s in suppliers})
 
 # %%
-# Let the data choose the settings
-# --------------------------------
-# ``lam`` and ``mu`` above are the paper's. ``DDRRegressorCV`` chooses them on held-out decisions, and
-# ``compare`` measures each forecast by its *regret*: what its orders cost above the best ones in hindsight.
+# If you have a forecast already
+# ------------------------------
+# Keep it, and let ``DDRCorrector`` learn a correction. This one comes from a vendor who overrates the price
+# of rail.
 
-problem = ddr.Problem(m, predicted=m.price)
-forecasts = {
-    "least squares": ddr.DDRRegressor(problem, lam=0).fit(X, Z),
-    "DDR, lam = 0.8": policy,
-    "DDR, tuned": ddr.DDRRegressorCV(problem).fit(X, Z),
-}
-print(ddr.compare(problem, forecasts, X_test, Z_test))
+
+def vendor_forecast(prices):
+    return prices + random.normal(loc=[0, 4, 0], size=prices.shape)
+
+
+corrector = ddr.DDRCorrector(problem).fit(None, Z, forecast=vendor_forecast(Z))
+
+F_test = vendor_forecast(Z_test)
+forecasts = {"vendor": F_test, "corrected": corrector.predict(None, forecast=F_test)}
+print(ddr.compare(problem, forecasts, None, Z_test))
+
+# %%
+# If you want the training problem in Pyomo
+# -----------------------------------------
+# ``transform`` writes it as a new model, whose variables are the weights of a linear forecast. You can edit
+# it before solving. ``lam`` says how much the decisions count against the squared error, and
+# ``DDRRegressorCV`` can choose it for you.
+
+settings = ddr.DDRRegressorCV(problem).fit(X, Z).best_params_
+print(settings)
+
+training = ddr.transform(problem, X, Z, **settings)
+pyo.assert_optimal_termination(pyo.SolverFactory("ddr").solve(training))
+print(
+    ddr.compare(problem, {"least squares": least_squares, "linear DDR": ddr.policy(training)}, X_test, Z_test)
+)

@@ -196,9 +196,10 @@ def test_half_hours_are_the_dearest_when_the_forecast_is_exact(run, saved):
     assert printed.split("sell at")[1].split() == [f"{t // 2:02}:{t % 2 * 30:02}" for t in dearest]
 
 
-def test_the_quickstart_runs_and_tuning_helps(capsys):
+def test_every_result_of_the_quickstart_is_a_good_one(capsys):
     runpy.run_path(str(EXAMPLES / "quickstart.py"))
-    assert re.search(r"DDR, tuned.*better", capsys.readouterr().out)
+    verdicts = re.findall(r"^(?:DDRForecaster|corrected|linear DDR) .* (\w+)$", capsys.readouterr().out, re.M)
+    assert verdicts == ["better"] * 3
 
 
 def test_production_plan_meets_its_demand(capsys):

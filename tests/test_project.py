@@ -4,6 +4,7 @@ import ast
 import doctest
 import importlib
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -52,7 +53,7 @@ def imports_of(path):
 
 def test_the_readme_buys_from_the_cheapest_suppliers(capsys):
     m = run_first_block("README.md")["m"]
-    assert "optimal" in capsys.readouterr().out
+    assert f"  # {capsys.readouterr().out}" in (ROOT / "README.md").read_text(encoding="utf-8")
     # At the features (1, -1) the prices are in the ratio 55 : 48 : 43.
     assert [m.buy[i].value for i in range(3)] == [0, 30, 70]
 
@@ -80,6 +81,23 @@ def test_the_page_on_integer_models_runs(capsys):
     page = run_first_block("docs/integers.md")
     assert capsys.readouterr().out.startswith("optimal")
     assert 0 < sum(size * page["m"].take[i].value for i, size in enumerate(page["size"])) <= 14
+
+
+@pytest.mark.parametrize(("page", "printed"), [("guide", r"DDR .* better"), ("forecasts", "shift")])
+def test_the_manuals_first_examples_show_a_gain(page, printed, capsys):
+    run_first_block(f"docs/{page}.md")
+    assert re.search(printed, capsys.readouterr().out)
+
+
+def test_the_first_picture_shows_a_more_accurate_forecast_that_decides_worse():
+    figures = runpy.run_path(str(ROOT / "docs/figures.py"))
+    problem = figures["choice_problem"]()
+    plain, ours = (figures["scores"](problem, each) for each in figures["forecasters"](problem).values())
+    assert plain[0] < ours[0] and plain[1] > 5 * ours[1]
+
+
+def test_the_citation_file_has_this_version():
+    assert f"version: {ddr.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
 
 
 def test_the_page_for_pyepo_users_runs(capsys):
