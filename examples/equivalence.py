@@ -2,10 +2,16 @@
 The three equivalent forms
 ==========================
 
-DDR trades the loss against the valuation with a weight ``lam``. Robust-DDR lets the loss grow by ``rho``
-and guards against the worst weights within that. JERO-Like names a valuation ``tau`` and asks how much
-loss it takes to reach it. All three trace one curve. Here they are solved as three separate models, for
-a shortest path on a 3x3 grid with 100 samples.
+The paper's DDR weighs two things. The *loss* is the forecast's squared error. The *valuation* is the optimal
+cost that the forecast leads you to expect, which tends to be too low. There are three ways to trade them:
+
+- **DDR** accepts ``lam`` units of loss for each unit by which the valuation rises.
+- **Robust-DDR** lets the loss grow by ``rho``, and takes the worst weights within that.
+- **JERO-Like**, after *joint estimation and robustness optimization*, names a valuation ``tau``, and finds the
+  least loss that reaches it.
+
+The paper proves that all three trace one curve. Here they are solved as three separate models, for its own
+example: a shortest path on a 3x3 grid, with 100 samples.
 """
 
 import matplotlib.pyplot as plt
@@ -18,6 +24,16 @@ from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
 path = shortest_path_model(grid=3)
 problem = ddr.Problem(path, predicted=path.cost)
 X, Z, _ = make_shortest_path(100, grid=3, random_state=0)
+
+# %%
+# The paper's settings
+# --------------------
+# They are ``lam=0.8`` and ``mu=0.75``, with no anchor. ``mu`` mixes that share of the true costs into the
+# valuation. Do not expect better decisions from these settings: they decide about as least squares does.
+
+training = ddr.transform(problem, X, Z, lam=0.8, mu=0.75)
+pyo.SolverFactory("ddr").solve(training)
+print(ddr.policy(training))
 
 # %%
 # Check the theorem
