@@ -31,29 +31,16 @@ def main(task):
     problem = ddr.Problem(m, predicted=m.price)
     X, Z = task.X_train, task.Z_train
 
-    # The paper's method, as a Pyomo model that you could print or edit before solving it.
-    X_year, Z_year = X[:365], Z[:365]
-    training = ddr.transform(m, X_year, Z_year, predicted=m.price, lam=0.8, mu=0.75)
-    pyo.assert_optimal_termination(pyo.SolverFactory("ddr").solve(training))
-    paper = ddr.policy(training)
+    # A linear forecast, and the best that the package can do. Both choose their settings on held-out days.
+    linear = ddr.DDRRegressorCV(problem).fit(X, Z)
+    best = ddr.DDRForecaster(problem).fit(X, Z)
 
-    # The same family of methods, with its settings chosen on held-out training days.
-    tuned = ddr.DDRRegressorCV(problem).fit(X, Z)
+    print("\nProfit lost against perfect foresight (regret) on the test days")
+    fitted = {"least squares": LinearRegression().fit(X, Z), "DDRRegressorCV": linear, "DDRForecaster": best}
+    print(ddr.compare(problem, fitted, task.X_test, task.Z_test))
 
-    def report(name, forecaster):
-        regret = ddr.metrics.normalized_regret(problem, task.Z_test, forecaster.predict(task.X_test))
-        print(f"  {name:<52}{regret:7.2%}")
-
-    print(f"Profit lost against perfect foresight (regret), over {len(task.Z_test)} test days")
-    print(f"Trained on the first {len(X_year)} days:")
-    report("least squares", LinearRegression().fit(X_year, Z_year))
-    report(f"DDR, lam = 0.8, mu = 0.75 (V = {paper.objective:.3f})", paper)
-    print(f"Trained on all {len(X)} days:")
-    report("least squares", LinearRegression().fit(X, Z))
-    report("DDR, tuned", tuned)
-
-    tuned.decide(task.X_test[:1]).load(m)
-    forecast, prices = tuned.predict(task.X_test[:1])[0], task.Z_test[0]
+    best.decide(task.X_test[:1]).load(m)
+    forecast, prices = best.predict(task.X_test[:1])[0], task.Z_test[0]
     print(f"\nSchedule for {task.test_days[0]}\n hour  forecast    price    buy   sell  level")
     for t in m.hours:
         amounts = "".join(f"{abs(amount[t].value):7.2f}" for amount in (m.buy, m.sell, m.level))
