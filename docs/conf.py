@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -65,3 +66,12 @@ sphinx_gallery_conf = {
     "write_computation_times": False,
     "abort_on_example_error": True,
 }
+
+
+def link_to_tutorial_pages(app, page, source):
+    """Pages link to the tutorials' scripts, which works in a checkout. Here each has a page of its own."""
+    source[0] = re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](tutorials/\1.rst)", source[0])
+
+
+def setup(app):
+    app.connect("source-read", link_to_tutorial_pages)

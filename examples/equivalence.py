@@ -7,8 +7,8 @@ cost that the forecast leads you to expect, which tends to be too low. There are
 
 - **DDR** accepts ``lam`` units of loss for each unit by which the valuation rises.
 - **Robust-DDR** lets the loss grow by ``rho``, and takes the worst weights within that.
-- **JERO-Like**, after *joint estimation and robustness optimization*, names a valuation ``tau``, and finds the
-  least loss that reaches it.
+- **JERO-Like**, after *joint estimation and robustness optimization*, names a valuation ``tau``, and finds
+  the least loss that reaches it.
 
 The paper proves that all three trace one curve. Here they are solved as three separate models, for its own
 example: a shortest path on a 3x3 grid, with 100 samples.

@@ -45,20 +45,20 @@ X, Z, X_test, Z_test = X[:200], Z[:200], X[200:], Z[200:]
 # %%
 # Train, and compare
 # ------------------
-# ``DDRForecaster`` fits a few regressors, and then corrects their forecast where that improves the orders.
+# ``DDRRegressorCV`` fits a linear forecast, as least squares does, but counts the orders that it leads to.
 # ``compare`` measures each forecast by its *regret*: what its orders cost above the best ones in hindsight.
 
-forecaster = ddr.DDRForecaster(problem).fit(X, Z)
+fitted = ddr.DDRRegressorCV(problem).fit(X, Z)
 
 least_squares = LinearRegression().fit(X, Z)
-print(ddr.compare(problem, {"least squares": least_squares, "DDRForecaster": forecaster}, X_test, Z_test))
+print(ddr.compare(problem, {"least squares": least_squares, "DDR": fitted}, X_test, Z_test))
 
 # %%
 # Decide
 # ------
 # ``decide`` forecasts the prices and solves the model. ``load`` puts the order into your own variables.
 
-forecaster.decide(X_test[:1]).load(m)
+fitted.decide(X_test[:1]).load(m)
 print({s: m.buy[s].value for s in suppliers})
 
 # %%
@@ -75,21 +75,24 @@ def vendor_forecast(prices):
 corrector = ddr.DDRCorrector(problem).fit(None, Z, forecast=vendor_forecast(Z))
 
 F_test = vendor_forecast(Z_test)
-forecasts = {"vendor": F_test, "corrected": corrector.predict(None, forecast=F_test)}
+forecasts = {"vendor": F_test, "corrected": corrector.predict(forecast=F_test)}
 print(ddr.compare(problem, forecasts, None, Z_test))
+
+# %%
+# If the forecast need not be linear
+# ----------------------------------
+# ``DDRForecaster`` fits a few stronger regressors, and corrects them where that helps. It prints how much of
+# the gain is due to the correction. If the regressors do the job alone, it says so.
+
+forecaster = ddr.DDRForecaster(problem).fit(X, Z)
+print(ddr.compare(problem, {"least squares": least_squares, "DDRForecaster": forecaster}, X_test, Z_test))
 
 # %%
 # If you want the training problem in Pyomo
 # -----------------------------------------
-# ``transform`` writes it as a new model, whose variables are the weights of a linear forecast. You can edit
-# it before solving. ``lam`` says how much the decisions count against the squared error, and
-# ``DDRRegressorCV`` can choose it for you.
+# ``transform`` writes it as a new model, whose variables are the weights of the linear forecast. You can edit
+# it before solving. Here it gets the settings that ``DDRRegressorCV`` chose, and so finds the same weights.
 
-settings = ddr.DDRRegressorCV(problem).fit(X, Z).best_params_
-print(settings)
-
-training = ddr.transform(problem, X, Z, **settings)
+training = ddr.transform(problem, X, Z, **fitted.best_params_)
 pyo.assert_optimal_termination(pyo.SolverFactory("ddr").solve(training))
-print(
-    ddr.compare(problem, {"least squares": least_squares, "linear DDR": ddr.policy(training)}, X_test, Z_test)
-)
+print(ddr.policy(training))

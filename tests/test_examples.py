@@ -198,7 +198,7 @@ def test_half_hours_are_the_dearest_when_the_forecast_is_exact(run, saved):
 
 def test_every_result_of_the_quickstart_is_a_good_one(capsys):
     runpy.run_path(str(EXAMPLES / "quickstart.py"))
-    verdicts = re.findall(r"^(?:DDRForecaster|corrected|linear DDR) .* (\w+)$", capsys.readouterr().out, re.M)
+    verdicts = re.findall(r"^(?:DDR|corrected|DDRForecaster) .* (\w+)$", capsys.readouterr().out, re.M)
     assert verdicts == ["better"] * 3
 
 

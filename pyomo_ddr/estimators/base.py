@@ -35,7 +35,7 @@ class DecisionEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     policy_: Policy
 
-    def predict(self, X: Any, *, forecast: Any = None) -> Array:
+    def predict(self, X: Any = None, *, forecast: Any = None) -> Array:
         """Predict the parameters.
 
         Parameters
@@ -53,14 +53,14 @@ class DecisionEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self._policy().predict(X, forecast=forecast)
 
     def decide(
-        self, X: Any, known: Any = None, *, forecast: Any = None, on_unbounded: str | None = None
+        self, X: Any = None, known: Any = None, *, forecast: Any = None, on_unbounded: str | None = None
     ) -> Decisions:
         """Predict the parameters, and solve the problem with them.
 
         Parameters
         ----------
         X : array or frame
-            Features as in `fit`.
+            Features as in `fit`, if it had any.
         known : dict, frame or array, optional
             The samples' known parameters, as for `Problem.solve`.
         forecast : array or frame of shape (N, d), or a list or dict of them, optional
@@ -149,7 +149,7 @@ class DecisionEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self.coef_, self.intercept_ = policy.coef, policy.intercept
         if policy.status in ("time limit", "stalled"):
             gap = "an unknown gap" if policy.gap is None else f"a relative gap of {policy.gap:.2g}"
-            remedy = "Raise time_limit" if policy.status == "time limit" else "Rescale the data or raise tol"
+            remedy = "Allow more time" if policy.status == "time limit" else "Rescale the data or raise tol"
             warn(
                 f"The fit stopped short of the optimum ({policy.status}), with {gap}. "
                 f"{remedy}, unless that gap will do."

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import pyomo.environ as pyo
@@ -29,6 +31,8 @@ def check_block(block: Any) -> None:
     """Refuse anything but one constructed block."""
     if isinstance(block, pyo.Block) and block.is_indexed():
         raise InputError(f"Block {block.name!r} is indexed. Pass one of its members, or the whole model.")
+    if inspect.isroutine(block) or isinstance(block, partial):
+        raise InputError("Expected a model. For a function that builds one, use Problem.from_builder.")
     if not isinstance(block, BlockData):
         raise InputError(f"Expected a pyomo.environ ConcreteModel or Block, not {type(block).__name__}.")
     if not block.parent_component().is_constructed():

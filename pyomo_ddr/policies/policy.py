@@ -93,7 +93,7 @@ class Policy:
         """The intercepts, of shape (d,), or one number for per-item features."""
         return self._linear().intercept
 
-    def predict(self, X: Any, *, forecast: Any = None) -> Array:
+    def predict(self, X: Any = None, *, forecast: Any = None) -> Array:
         """Predict the parameters.
 
         Parameters
@@ -112,7 +112,7 @@ class Policy:
 
     def decide(
         self,
-        X: Any,
+        X: Any = None,
         known: Any = None,
         *,
         forecast: Any = None,

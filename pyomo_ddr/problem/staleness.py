@@ -27,8 +27,8 @@ FEASIBILITY_TOLERANCE = 1e-5
 _SHOWN = 3
 _REMEDY = (
     "If a value changes from one decision to the next, list its Param or fixed Var in Problem(known=...), "
-    "or its argument in Problem.from_builder(known=...), and decide with known=model. After any other "
-    "change, make a new Problem."
+    "or its argument in Problem.from_builder(known=...). If it is listed, load into a model that has the "
+    "values that you decided for, or decide with known=model. After any other change, make a new Problem."
 )
 
 

@@ -19,8 +19,9 @@ _ERRORS_TO_WIN = 2.0
 # The shared shape has a handful of weights, which rescale and smooth the forecast, so it does little harm
 # if it wins by luck. A given forecast often needs that; one that was fitted to these samples, less often.
 _ERRORS_IF_SHARED_AND_GIVEN, _ERRORS_IF_SHARED_AND_FITTED = 1.0, 1.5
-# A broader blend is preferred if it is within this many standard errors of the best.
-_ERRORS_TO_TIE = 1.0
+# Samples that follow each other are alike, and conditions drift, so a blend's regret is never known as well
+# as its standard error says. That is taken to be this share of the regret at least, which keeps blends broad.
+_LEAST_DOUBT = 0.05
 _AVERAGED_STRENGTHS = 3
 # Differences below this share of the regret are rounding.
 _ROUNDING = 1e-9
@@ -33,7 +34,8 @@ def choose_blend(
 
     The options are the forecast of least regret, the mean of the best two, and so on. The `usual` blend
     stays unless the option of least regret clearly beats it, in regret or in accuracy. Accuracy is far less
-    noisy, and so can confirm a gain that few samples leave in doubt.
+    noisy, and so can confirm a gain that few samples leave in doubt. Then the options that are not clearly
+    behind are averaged, each weighted by the normal density at its distance from the best.
     """
     count = len(usual)
     if count == 1:
@@ -52,8 +54,10 @@ def choose_blend(
     further, further_error = means_and_errors(distance - distance[best], weight)
     if behind[-1] <= _ERRORS_TO_WIN * error[-1] and further[-1] <= _ERRORS_TO_WIN * further_error[-1]:
         return usual
-    tied = np.flatnonzero(behind[:-1] <= _ERRORS_TO_TIE * error[:-1])
-    return np.asarray(blends[tied[-1]])
+    error = np.maximum(error, _LEAST_DOUBT * np.average(regret[best], weights=bounded_weight))
+    close = np.flatnonzero(behind[:-1] <= _ERRORS_TO_WIN * error[:-1])
+    errors_behind = np.divide(behind, error, out=np.zeros(len(blends)), where=error > 0)
+    return np.asarray(np.average(blends[close], axis=0, weights=np.exp(-(errors_behind[close] ** 2) / 2)))
 
 
 def choose_shares(regret: Array, weight: Array, *, forecasts_are_given: bool) -> Array:

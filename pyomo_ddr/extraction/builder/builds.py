@@ -19,6 +19,11 @@ from pyomo_ddr.programme.batch import Array
 
 _AS_FUNCTION = "lambda price: model.create_instance({None: {**data, 'price': price}})"
 
+_OTHER_ARGUMENTS = (
+    " Check those names. List any other argument in known= if it changes from one decision to the next, or "
+    "else bind it beforehand, with functools.partial."
+)
+
 
 class Rejected(Exception):
     """The builder does not accept some values. Its own error is the cause."""
@@ -53,10 +58,10 @@ class Builder:
         try:
             model = self._build(**values)
         except Exception as error:
+            advice = _OTHER_ARGUMENTS if isinstance(error, TypeError) else ""
             raise InputError(
                 f"The builder failed at the example values, with {type(error).__name__}: {error}. It is "
-                f"called as build({', '.join(f'{name}=...' for name in values)}). Bind any other arguments "
-                "beforehand, with functools.partial."
+                f"called as build({', '.join(f'{name}=...' for name in values)}).{advice}"
             ) from error
         if not isinstance(model, BlockData):
             raise InputError(

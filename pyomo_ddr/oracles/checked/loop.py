@@ -65,7 +65,11 @@ class SolverLoop:
             return self._solve_row(solver, query, row, deadline)
         except InfeasibleError:
             who = "The model" if self._constraints.shared else f"Sample {number}"
-            where = "" if self._constraints.shared else ", and that sample's known parameters"
+            where = (
+                ", and any known values"
+                if self._constraints.shared
+                else ", and that sample's known parameters"
+            )
             raise InputError(
                 f"{who} is infeasible. Check the constraints, bounds and domains{where}."
             ) from None
