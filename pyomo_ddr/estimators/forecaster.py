@@ -129,7 +129,8 @@ class DDRForecaster(CorrectingEstimator):
         """
         seed, deadline, n_jobs = self._settings()
         regressors, is_auto = read_regressors(self.regressor), isinstance(self.regressor, str)
-        form = FeatureForm.of(X, is_numeric=is_auto or _is_numeric(X, sample_weight))
+        is_numeric = is_auto or _is_numeric(X, sample_weight)
+        form = FeatureForm(is_numeric) if is_auto else FeatureForm.of(X, is_numeric=is_numeric)
         features = X if form.is_numeric else rows_only(X)
         samples = read_training(self.problem, features, y, known=known, sample_weight=sample_weight)
         if form.is_numeric and not samples.X.shape[-1]:

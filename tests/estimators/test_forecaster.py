@@ -206,3 +206,23 @@ class Broken(Spy):
 def test_refusals(regressor, message):
     with pytest.raises(ddr.InputError, match=message):
         forecaster(regressor).fit(X, Z)
+
+
+@pytest.mark.parametrize("library", [pd, pl], ids=["pandas", "polars"])
+def test_the_default_takes_a_frame_as_it_takes_an_array(library):
+    def frame(values, order):
+        return library.DataFrame({name: values[:, "uvw".index(name)] for name in order})
+
+    fitted = forecaster(cv=2).fit(frame(X[:30], "uvw"), Z[:30])
+    expected = forecaster(cv=2).fit(X[:30], Z[:30]).predict(X_NEW)
+    assert_allclose(fitted.predict(frame(X_NEW, "wvu")), expected)
+
+
+def test_a_frame_whose_labels_repeat_is_taken_by_position():
+    fitted = forecaster(Ridge(), 2).fit(pd.DataFrame(X[:30], columns=list("uuv")), Z[:30])
+    assert_allclose(fitted.predict(X_NEW), forecaster(Ridge(), 2).fit(X[:30], Z[:30]).predict(X_NEW))
+
+
+@pytest.mark.filterwarnings("error")
+def test_two_samples_give_their_mean_without_a_warning():
+    assert_allclose(forecaster().fit(X[:2], Z[:2]).predict(X_NEW[:1])[0], Z[:2].mean(axis=0))

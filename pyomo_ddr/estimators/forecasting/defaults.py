@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.ensemble import ExtraTreesRegressor
-from sklearn.linear_model import RidgeCV
+from sklearn.linear_model import Ridge, RidgeCV
 from sklearn.preprocessing import StandardScaler
 
 from pyomo_ddr.programme.batch import Array
@@ -42,6 +42,9 @@ class StandardisedRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):
         weight = weight / weight.mean()
         self.scaler_ = StandardScaler().fit(X, sample_weight=weight)
         X, penalties = self.scaler_.transform(X), _PENALTIES * len(X)
+        if len(X) == 1:  # there is none to leave out
+            self.ridge_ = Ridge().fit(X, y)
+            return self
         best, least = (RidgeCV(tried).fit(X, y, weight) for tried in (penalties, penalties[:1]))
         self.ridge_ = best if -best.best_score_ < (1 - _WORTH_SHRINKING) * -least.best_score_ else least
         return self

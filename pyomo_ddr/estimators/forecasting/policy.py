@@ -38,7 +38,8 @@ class FeatureForm:
     @classmethod
     def of(cls, X: Any, *, is_numeric: bool) -> FeatureForm:
         """Describe the features of training."""
-        if not is_into_dataframe(X):
+        has_repeated_labels = is_pandas_like_dataframe(X) and not X.columns.is_unique
+        if has_repeated_labels or not is_into_dataframe(X):
             return cls(is_numeric)
         frame = nw.from_native(with_saved_index(X), eager_only=True)
         return cls(is_numeric, tuple(frame.columns), nw.get_native_namespace(frame).__name__)
