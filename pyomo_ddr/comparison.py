@@ -270,7 +270,7 @@ def _predictions(predictor: Any, X: Any, sample_weight: Any, forecast: Any) -> A
     if not hasattr(predictor, "predict"):
         return predictor
     policy = policy_of(predictor)
-    if policy is None or policy.forecast_names is None:
+    if policy is None or not policy._takes_forecast:
         return predict_for_scoring(predictor, X, sample_weight)
     has_features = policy.predictor.sample_shape(0)[-1] > 0
     return predict_for_scoring(predictor, X if has_features else None, sample_weight, forecast)

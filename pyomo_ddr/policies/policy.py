@@ -200,6 +200,10 @@ class Policy:
         lines = [repr(self.problem), *self.predictor.describe(self.feature_names, self.problem.outputs)]
         return "\n  ".join([heading, *lines])
 
+    @property
+    def _takes_forecast(self) -> bool:
+        return self.forecast_names is not None
+
     def _read(self, X: Any, forecast: Any) -> Inputs:
         shape = self.predictor.sample_shape(len(self.problem.programme.outputs))
         names = {"feature_names": self.feature_names, "forecast_names": self.forecast_names}

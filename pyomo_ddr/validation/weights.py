@@ -68,7 +68,10 @@ def predict_for_scoring(predictor: Any, X: Any, sample_weight: Any = None, forec
     """Return a prediction for every sample, also if the predictor refuses those of weight 0."""
 
     def predict(X: Any, forecast: Any) -> Any:
-        return predictor.predict(X) if forecast is None else predictor.predict(X, forecast=forecast)
+        if forecast is None:
+            return predictor.predict(X)
+        # The `predict` of a scikit-learn search takes nothing but X.
+        return getattr(predictor, "best_estimator_", predictor).predict(X, forecast=forecast)
 
     try:
         return predict(X, forecast)

@@ -9,11 +9,13 @@ import polars as pl
 import pytest
 from lightgbm import LGBMRegressor
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyRegressor
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import HuberRegressor, LinearRegression, LogisticRegression, Ridge
-from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_predict
+from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit, cross_val_predict
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
@@ -226,3 +228,20 @@ def test_a_frame_whose_labels_repeat_is_taken_by_position():
 @pytest.mark.filterwarnings("error")
 def test_two_samples_give_their_mean_without_a_warning():
     assert_allclose(forecaster().fit(X[:2], Z[:2]).predict(X_NEW[:1])[0], Z[:2].mean(axis=0))
+
+
+def test_compare_gives_each_predictor_only_what_it_takes():
+    features, outcomes, forecast = X[:30], Z[:30], MEAN[:30] + np.arange(12) % 3
+    with_blank = np.where(np.eye(30, 3), np.nan, features)
+    search = GridSearchCV(ddr.DDRCorrector(PROBLEM, verbose=False), {"cv": [2]}, cv=2)
+    with config_context(enable_metadata_routing=True):
+        search.fit(features, outcomes, forecast=forecast)
+    fitted = {
+        "numbers": forecaster(Ridge(), 2).fit(features, outcomes),
+        "blanks": forecaster(make_pipeline(SimpleImputer(), Ridge()), 2).fit(with_blank, outcomes),
+    }
+    table = ddr.compare(PROBLEM, fitted | {"search": search}, features, outcomes, forecast=forecast)
+    for name, each in fitted.items():
+        assert table[name].normalized_regret == pytest.approx(-each.score(features, outcomes))
+    score = search.best_estimator_.score(features, outcomes, forecast=forecast)
+    assert table["search"].normalized_regret == pytest.approx(-score)

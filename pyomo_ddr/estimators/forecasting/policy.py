@@ -76,6 +76,10 @@ class ForecastingPolicy(Policy):
             "pickle or joblib.dump."
         )
 
+    @property
+    def _takes_forecast(self) -> bool:
+        return False
+
     def _read(self, X: Any, forecast: Any) -> Inputs:
         if forecast is not None:
             raise InputError("A DDRForecaster makes its own forecasts. Leave forecast= out.")
