@@ -11,11 +11,13 @@ from lightgbm import LGBMRegressor
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.compose import make_column_transformer
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.dummy import DummyRegressor
+from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import HuberRegressor, LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit, cross_val_predict
+from sklearn.multioutput import MultiOutputRegressor
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
@@ -24,8 +26,10 @@ import pyomo_ddr as ddr
 from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
 from pyomo_ddr.estimators.forecasting.cross_fitting import cross_fit
 from pyomo_ddr.estimators.forecasting.defaults import AsinhRidge
+from pyomo_ddr.estimators.forecasting.regressors import FittedRegressor
 from pyomo_ddr.estimators.tuning.deadline import Deadline
 from pyomo_ddr.estimators.tuning.splits import read_splits
+from pyomo_ddr.oracles.oracle import OutOfTimeError
 from pyomo_ddr.validation.samples import read_training
 
 MODEL = shortest_path_model(3)
@@ -245,3 +249,36 @@ def test_compare_gives_each_predictor_only_what_it_takes():
         assert table[name].normalized_regret == pytest.approx(-each.score(features, outcomes))
     score = search.best_estimator_.score(features, outcomes, forecast=forecast)
     assert table["search"].normalized_regret == pytest.approx(-score)
+
+
+@pytest.mark.parametrize(
+    "wrapped",
+    [
+        MultiOutputRegressor(make_pipeline(Ridge())),
+        TransformedTargetRegressor(Ridge()),
+        GridSearchCV(MultiOutputRegressor(Ridge()), {}, cv=2),
+        make_pipeline(SelectKBest(f_regression, k="all"), Ridge()),
+    ],
+    ids=["multi-output", "transformed", "search", "selection"],
+)
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_wrapped_regressor_gets_the_weights_and_outcomes_in_a_shape_that_it_takes(wrapped, outputs):
+    outcomes, weight = Z[:, :outputs], np.resize([0.1, 1.9], 150)
+    fitted = FittedRegressor.fit("wrapped", wrapped, X, outcomes, weight, 0, Deadline())
+    expected = Ridge().fit(X, outcomes, weight).predict(X)
+    assert_allclose(fitted.predict(X, 150), expected.reshape(150, outputs))
+
+
+def test_time_can_run_out_between_two_outputs(monkeypatch):
+    answers = iter([False, True])
+    monkeypatch.setattr(Deadline, "has_passed", property(lambda _: next(answers)))
+    with pytest.raises(OutOfTimeError):
+        FittedRegressor.fit("one output", Sum(), X, Z, None, 0, Deadline())
+
+
+def test_lightgbm_prints_nothing_and_keeps_to_n_jobs(capfd):
+    regressor = make_pipeline(StandardScaler(), LGBMRegressor(n_estimators=2))
+    fitted = forecaster(regressor, 2, n_jobs=1).fit(X[:30], Z[:30])
+    assert "LightGBM" not in capfd.readouterr().out
+    assert fitted.policy_.models["LGBMRegressor"][0].models[0][-1].n_jobs == 1
+    assert "verbose" not in regressor[-1].get_params()

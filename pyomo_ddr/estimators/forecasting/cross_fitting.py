@@ -16,10 +16,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_ddr.estimators.correction.procedure import FoldForecasts
-from pyomo_ddr.estimators.forecasting.regressors import FittedRegressor
+from pyomo_ddr.estimators.forecasting.regressors import FittedRegressor, with_quiet_lightgbm
 from pyomo_ddr.estimators.tuning.deadline import Deadline
 from pyomo_ddr.estimators.tuning.splits import Fold, read_splits
 from pyomo_ddr.estimators.tuning.workers import fan_out
+from pyomo_ddr.oracles.oracle import OutOfTimeError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.validation.cells.holders import take_samples
 from pyomo_ddr.validation.samples import Samples
@@ -128,5 +129,9 @@ def _fit(
         return None
     train, test = rows
     weight = None if weight is None else weight[train]
-    model = FittedRegressor.fit(name, regressor, take_samples(X, train), Z[train], weight, seed)
+    regressor = with_quiet_lightgbm(regressor, n_jobs)
+    try:
+        model = FittedRegressor.fit(name, regressor, take_samples(X, train), Z[train], weight, seed, deadline)
+    except OutOfTimeError:
+        return None
     return _Fitted(model if keep else None, test, model.predict(take_samples(X, test), len(test)))

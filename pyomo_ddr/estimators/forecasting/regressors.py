@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn import config_context
 from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
+from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.estimators.forecasting.defaults import default_regressors
+from pyomo_ddr.estimators.tuning.deadline import Deadline
+from pyomo_ddr.oracles.oracle import OutOfTimeError
 from pyomo_ddr.programme.batch import Array
 
 
@@ -51,6 +57,10 @@ def weight_argument(regressor: Any) -> str | None:
         name, last = regressor.steps[-1]
         inner = weight_argument(last)
         return inner and f"{name}__{inner}"
+    if isinstance(regressor, GridSearchCV | RandomizedSearchCV | MultiOutputRegressor):
+        return weight_argument(regressor.estimator)
+    if isinstance(regressor, TransformedTargetRegressor):
+        return "sample_weight" if regressor.regressor is None else weight_argument(regressor.regressor)
     return "sample_weight" if has_fit_parameter(regressor, "sample_weight") else None
 
 
@@ -64,9 +74,19 @@ class FittedRegressor:
 
     @classmethod
     def fit(
-        cls, name: str, regressor: Any, X: Any, Z: Array, weight: Array | None, seed: int
+        cls,
+        name: str,
+        regressor: Any,
+        X: Any,
+        Z: Array,
+        weight: Array | None,
+        seed: int,
+        deadline: Deadline,
     ) -> FittedRegressor:
-        """Fit copies of `regressor`. `seed` goes to each ``random_state`` that it leaves open."""
+        """Fit copies of `regressor`. `seed` goes to each ``random_state`` that it leaves open.
+
+        `OutOfTimeError` is raised if the `deadline` has passed when a copy is to be fitted.
+        """
         outputs = Z.shape[1]
         if _is_per_item(X):
             X, Z = X.reshape(-1, X.shape[2]), Z.reshape(-1, 1)
@@ -77,11 +97,25 @@ class FittedRegressor:
         argument = weight_argument(regressor)
         weights = {} if weight is None or argument is None else {argument: weight / weight.mean()}
         takes_all = Z.shape[1] > 1 and getattr(_tag(regressor, "target_tags"), "multi_output", False)
-        models = [(clone(regressor), target) for target in ([Z] if takes_all else Z.T)]
-        with config_context(enable_metadata_routing=False):
-            for model, target in models:
-                model.fit(X, target, **weights)
-        return cls(name, tuple(model for model, _ in models), outputs)
+
+        def fitted(targets: Iterable[Array]) -> FittedRegressor:
+            models = []
+            for target in targets:
+                if deadline.has_passed:
+                    raise OutOfTimeError("Time ran out while the regressors were fitted.")
+                models.append(clone(regressor))
+                with config_context(enable_metadata_routing=False):
+                    models[-1].fit(X, target, **weights)
+            return cls(name, tuple(models), outputs)
+
+        # The tags of a pipeline or a search do not tell reliably whether it needs a table or a vector.
+        likely, other = ([Z], Z.T) if takes_all else (Z.T, [Z])
+        try:
+            return fitted(likely)
+        except (ValueError, IndexError):
+            with suppress(ValueError, IndexError):
+                return fitted(other)
+            raise
 
     def predict(self, X: Any, size: int) -> Array:
         """Return the forecasts of `size` samples, of shape (size, outputs)."""
@@ -93,6 +127,22 @@ class FittedRegressor:
                 f"samples, and gave {np.isfinite(forecast).sum()} in all. Check it, and its features."
             )
         return forecast.reshape(size, self.outputs)
+
+
+def with_quiet_lightgbm(regressor: Any, n_jobs: int | None) -> Any:
+    """Return a copy in which LightGBM prints nothing and keeps to `n_jobs`, unless the user set otherwise.
+
+    By default it prints some lines for each of the many fits, and takes every core in every worker.
+    """
+    regressor = clone(regressor)
+    for part in (regressor, *regressor.get_params().values()):
+        if type(part).__module__.startswith("lightgbm.sklearn"):
+            given = {key for key, value in part.get_params().items() if value is not None}
+            if given.isdisjoint({"verbose", "verbosity"}):
+                part.set_params(verbose=-1)
+            if "n_jobs" not in given:
+                part.set_params(n_jobs=n_jobs)
+    return regressor
 
 
 def _is_per_item(X: Any) -> bool:
