@@ -108,7 +108,8 @@ class DDRForecaster(CorrectingEstimator):
         ----------
         X : array or frame of shape (N, p), or array of shape (N, d, q)
             The features. Regressors of your own get a frame as a frame, and it may hold text or missing
-            values if they allow that. The correction then uses their forecasts alone.
+            values if they allow that. The correction then uses their forecasts alone. If `X` holds only
+            numbers, so must the features of new samples.
         y, known, sample_weight, groups
             As for `DDRCorrector.fit`.
 
@@ -129,8 +130,8 @@ class DDRForecaster(CorrectingEstimator):
         """
         seed, deadline, n_jobs = self._settings()
         regressors, is_auto = read_regressors(self.regressor), isinstance(self.regressor, str)
-        is_numeric = is_auto or _is_numeric(X, sample_weight)
-        form = FeatureForm(is_numeric) if is_auto else FeatureForm.of(X, is_numeric=is_numeric)
+        fault = None if is_auto else _why_not_numeric(X, sample_weight)
+        form = FeatureForm(is_numeric=True) if is_auto else FeatureForm.of(X, is_numeric=fault is None)
         features = X if form.is_numeric else rows_only(X)
         samples = read_training(self.problem, features, y, known=known, sample_weight=sample_weight)
         if form.is_numeric and not samples.X.shape[-1]:
@@ -140,16 +141,22 @@ class DDRForecaster(CorrectingEstimator):
 
         usual = np.eye(len(regressors))[0] if is_auto else np.full(len(regressors), 1 / len(regressors))
         search = Search.begin("DDRForecaster", samples, usual, seed, deadline, n_jobs) if splits else None
-        fitted = cross_fit(
-            regressors,
-            form.convert(X, samples.X),
-            samples,
-            splits,
-            groups,
-            seed=seed,
-            deadline=deadline.share(_REGRESSORS_SHARE),
-            n_jobs=n_jobs,
-        )
+        try:
+            fitted = cross_fit(
+                regressors,
+                form.convert(X, samples.X),
+                samples,
+                splits,
+                groups,
+                seed=seed,
+                deadline=deadline.share(_REGRESSORS_SHARE),
+                n_jobs=n_jobs,
+            )
+        except (ValueError, TypeError) as error:
+            if fault is None:
+                raise
+            first_line = str(error).strip().partition("\n")[0]
+            raise InputError(f"A regressor failed ({first_line}). The likely cause: {fault}") from error
         if search is None or fitted.last is None:
             usual = usual[[name in fitted.models for name in regressors]]
             outcome = Outcome.without_search(samples.X, usual / usual.sum(), was_cut_short=bool(splits))
@@ -173,18 +180,18 @@ class DDRForecaster(CorrectingEstimator):
 
     def _describe_unread_features(self, X: Any, form: FeatureForm) -> None:
         """Set scikit-learn's attributes from the features that the regressors saw."""
-        shape: tuple[int, ...] = getattr(X, "shape", ())
+        shape: tuple[int, ...] = getattr(X, "shape", None) or np.asarray(X, dtype=object).shape
         self.n_features_in_ = shape[-1] if len(shape) > 1 else 1
         if form.columns is not None:
             self.feature_names_in_ = np.array([str(each) for each in form.columns], dtype=object)
 
 
-def _is_numeric(X: Any, sample_weight: Any) -> bool:
+def _why_not_numeric(X: Any, sample_weight: Any) -> str | None:
     try:
         read_table(X, "X", unused_samples(read_weights(sample_weight)))
-    except InputError:
-        return False
-    return True
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def _warn_of_unused_weights(regressors: dict[str, Any], weight: Any) -> None:

@@ -282,3 +282,13 @@ def test_lightgbm_prints_nothing_and_keeps_to_n_jobs(capfd):
     assert "LightGBM" not in capfd.readouterr().out
     assert fitted.policy_.models["LGBMRegressor"][0].models[0][-1].n_jobs == 1
     assert "verbose" not in regressor[-1].get_params()
+
+
+def test_a_blank_is_named_if_the_regressor_refuses_it_and_else_passed_on():
+    frame = pd.DataFrame(X[:30], columns=list("uvw"), copy=True)
+    frame.loc[7, "v"] = np.nan
+    with pytest.raises(ddr.InputError, match="row 7, column 'v'"):
+        forecaster(Ridge(), 2).fit(frame, Z[:30])
+    fitted = forecaster(make_pipeline(SimpleImputer(), Ridge()), 2).fit(frame, Z[:30])
+    assert_allclose(fitted.predict(frame.iloc[7]), fitted.predict(frame)[7:8])
+    assert fitted.fit(frame.to_numpy().tolist(), Z[:30]).n_features_in_ == 3

@@ -10,7 +10,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import scipy.sparse as sp
-from narwhals.dependencies import is_into_dataframe, is_pandas_like_dataframe
+from narwhals.dependencies import is_into_dataframe, is_pandas_like_dataframe, is_pandas_like_series
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.estimators.forecasting.regressors import FittedRegressor
@@ -84,6 +84,12 @@ class ForecastingPolicy(Policy):
         if forecast is not None:
             raise InputError("A DDRForecaster makes its own forecasts. Leave forecast= out.")
         is_numeric = self.feature_form.is_numeric
+        if (
+            not is_numeric
+            and is_pandas_like_series(X)
+            and set(X.index) == set(self.feature_form.columns or ())
+        ):
+            X = X.to_frame().T.infer_objects()  # one row of a frame
         inputs = read_inputs(
             self.problem,
             X if is_numeric else rows_only(X),
