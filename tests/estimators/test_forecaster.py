@@ -3,6 +3,7 @@
 import pickle
 
 import integer_cases
+import joblib
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -292,3 +293,16 @@ def test_a_blank_is_named_if_the_regressor_refuses_it_and_else_passed_on():
     fitted = forecaster(make_pipeline(SimpleImputer(), Ridge()), 2).fit(frame, Z[:30])
     assert_allclose(fitted.predict(frame.iloc[7]), fitted.predict(frame)[7:8])
     assert fitted.fit(frame.to_numpy().tolist(), Z[:30]).n_features_in_ == 3
+
+
+def test_a_short_time_limit_starts_no_processes(monkeypatch):
+    preferences, parallel = [], joblib.Parallel
+
+    def recording(n_jobs, **options):
+        preferences.append(options.get("prefer"))
+        return parallel(1, **options)
+
+    forecaster(Ridge(), 2).fit(X[:30], Z[:30])  # compiles the loops
+    monkeypatch.setattr(joblib, "Parallel", recording)
+    forecaster(Ridge(), 2, n_jobs=2, total_time_limit=25).fit(X[:30], Z[:30])
+    assert preferences == ["threads"] * 3

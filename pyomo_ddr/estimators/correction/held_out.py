@@ -91,7 +91,7 @@ class HeldOut:
             (self._hindsight.take(test, train), *self._predictions(test, trial, reference), deadline)
             for (train, test), trial in self.trials
         )
-        pairs = fan_out(_confirm, jobs, len(self.trials), n_jobs, "Measuring the gain")
+        pairs = fan_out(_confirm, jobs, len(self.trials), n_jobs, "Measuring the gain", deadline)
         if any(pair is None for pair in pairs):
             return None
         ours, theirs = by_sample(self.splits, [np.asarray(pair) for pair in pairs], self._all_weights)[0]

@@ -128,7 +128,7 @@ class Search:
             (self._take(train), self._take(test, train), own, until)
             for (train, test), own in zip(splits, fold_forecasts, strict=True)
         )
-        tried = fan_out(_try_split, jobs, len(splits), n_jobs)
+        tried = fan_out(_try_split, jobs, len(splits), n_jobs, deadline=until)
         finished = [(split, trial) for split, trial in zip(splits, tried, strict=True) if trial]
         if not finished:
             return Outcome.without_search(self.X, self.usual_blend, was_cut_short=True)

@@ -81,7 +81,8 @@ def cross_fit(
         (name, regressors[name], X, samples.Z, samples.weight, needed[rows], rows in kept, own_seed, until)
         for (rows, name), own_seed, until in zip(keys, seeds, deadlines, strict=True)
     )
-    fitted = dict(zip(keys, fan_out(_fit, jobs, len(keys), n_jobs, "Fitting regressors"), strict=True))
+    results = fan_out(_fit, jobs, len(keys), n_jobs, "Fitting regressors", deadline)
+    fitted = dict(zip(keys, results, strict=True))
 
     def forecasts(each: Fold, its_parts: Sequence[Fold]) -> FoldForecasts | None:
         training = np.zeros((*samples.Z.shape, len(regressors)))
