@@ -25,6 +25,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import pyomo_ddr as ddr
 from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
+from pyomo_ddr.estimators.forecasting import cross_fitting
 from pyomo_ddr.estimators.forecasting.cross_fitting import cross_fit
 from pyomo_ddr.estimators.forecasting.defaults import AsinhRidge
 from pyomo_ddr.estimators.forecasting.regressors import FittedRegressor
@@ -306,3 +307,13 @@ def test_a_short_time_limit_starts_no_processes(monkeypatch):
     monkeypatch.setattr(joblib, "Parallel", recording)
     forecaster(Ridge(), 2, n_jobs=2, total_time_limit=25).fit(X[:30], Z[:30])
     assert preferences == ["threads"] * 3
+
+
+def test_no_split_is_prepared_once_time_has_run_out(monkeypatch):
+    cut, parts = [], cross_fitting._parts
+    monkeypatch.setattr(
+        cross_fitting, "_parts", lambda train, *rest: cut.append(len(train)) or parts(train, *rest)
+    )
+    with pytest.warns(ddr.DDRWarning, match="0 of 150 splits"):
+        forecaster(Ridge(), 150, total_time_limit=0).fit(X, Z)
+    assert cut == [150]

@@ -125,7 +125,12 @@ class Search:
         self._add_tempting_points(forecasts, deadline.share(_HINDSIGHT_SHARE), n_jobs)
         until = deadline.share(_SPLITS_SHARE)
         jobs = (
-            (self._take(train), self._take(test, train), own, until)
+            (
+                None
+                if own is None or until.has_passed
+                else (self._take(train), self._take(test, train), own),
+                until,
+            )
             for (train, test), own in zip(splits, fold_forecasts, strict=True)
         )
         tried = fan_out(_try_split, jobs, len(splits), n_jobs, deadline=until)
@@ -184,15 +189,12 @@ class Search:
 
 
 def _try_split(
-    training: Search,
-    held_out: Search,
-    forecasts: FoldForecasts | None,
-    deadline: Deadline,
-    n_jobs: int | None,
+    split: tuple[Search, Search, FoldForecasts] | None, deadline: Deadline, n_jobs: int | None
 ) -> Trial | None:
     """Fit and score all candidates, or return None if time runs out."""
-    if forecasts is None or deadline.has_passed:
+    if split is None or deadline.has_passed:
         return None
+    training, held_out, forecasts = split
     mean = np.average(training.hindsight.Z, axis=0, weights=training.weight)
     try:
         fits = training._fit(forecasts.training, CANDIDATES, deadline, n_jobs)

@@ -27,6 +27,8 @@ from pyomo_ddr.validation.samples import Samples
 
 # Into how many parts a set is cut, unless the splits' own folds cut it into about as many.
 _PARTS, _FEWEST_PARTS, _MOST_PARTS = 3, 2, 5
+# The share of the time for cutting sets into parts. Splits that are not cut by then could not be fitted.
+_PLANNING_SHARE = 0.2
 
 
 class CrossFitted(NamedTuple):
@@ -65,11 +67,15 @@ def cross_fit(
     """Fit the regressors on `X`, which holds the features in the form that they take."""
     counted = np.arange(len(samples.Z)) if samples.weight is None else np.flatnonzero(samples.weight)
     whole = Fold(counted, counted[:0])
-    sets = [whole, *splits]  # the last fit comes first, as nothing works without its models
-    parts = [_parts(each.train, samples, splits, groups) for each in sets]
+    parts: list[list[Fold]] = []
     needed: dict[bytes, Fold] = {}
-    for each, its_parts in zip(sets, parts, strict=True):
-        for train, test in its_parts:
+    planning = deadline.share(_PLANNING_SHARE)
+    sets = [whole, *splits]  # the last fit comes first, as nothing works without its models
+    for each in sets:
+        if parts and planning.has_passed:
+            break
+        parts.append(_parts(each.train, samples, splits, groups))
+        for train, test in parts[-1]:
             earlier = needed.get(train.tobytes(), whole).test
             needed[train.tobytes()] = Fold(train, np.unique(np.concatenate([earlier, test, each.test])))
 
@@ -100,13 +106,15 @@ def cross_fit(
         if result is not None and result.model is not None:
             models.setdefault(name, []).append(result.model)
     last, *of_splits = map(forecasts, sets, parts)
+    of_splits += [None] * (len(splits) - len(of_splits))
     return CrossFitted(models, of_splits, None if last is None else last.training)
 
 
 def _parts(train: Array, samples: Samples, splits: Sequence[Fold], groups: Any) -> list[Fold]:
     """Cut some training samples into parts, each with the rest of them to fit on."""
     train = np.unique(train)
-    tests = [test for _, test in splits if np.isin(test, train).all()]
+    are_few = len(splits) <= _MOST_PARTS + 1
+    tests = [test for _, test in splits if are_few and np.isin(test, train).all()]
     if _FEWEST_PARTS <= len(tests) <= _MOST_PARTS and np.array_equal(np.sort(np.concatenate(tests)), train):
         return [Fold(np.setdiff1d(train, test), test) for test in tests]
     own, own_groups = samples.take(train), None if groups is None else np.asarray(groups)[train]
