@@ -343,3 +343,21 @@ def test_without_evidence_the_forecast_is_kept(options, rows, message):
 def test_refusals(options, forecast, message):
     with pytest.raises(ddr.InputError, match=message):
         corrector(**options).fit(X, Z, forecast=forecast)
+
+
+def test_more_features_than_samples_give_what_the_few_that_they_repeat_give():
+    """A column that stands k times bears 1 / k of the ridge penalty."""
+    size, copies = 20, 1500
+    hindsight = Hindsight.solve(read_known(PROBLEM, None, size), Z[:size])
+
+    def correction(features, l2):
+        wanted = Candidate(Family("wide", l2), 1.0)
+        inputs = Features(features[:size], (MEAN + BIAS)[:size, :, None], np.ones(1))
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(candidates, "FAMILIES", {wanted.family: (1.0,)})
+            fits = fit_candidates(
+                inputs, hindsight, np.full(size, 1 / size), [wanted], seed=0, deadline=Deadline(), n_jobs=1
+            )
+        return fits.terms[wanted].predict(features[size:])
+
+    assert_allclose(correction(np.tile(X, copies), copies), correction(X, 1.0), atol=1e-8)

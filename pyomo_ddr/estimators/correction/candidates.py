@@ -33,7 +33,7 @@ from pyomo_ddr.training.first_order.frank_wolfe import FrankWolfe
 MU = -1.0
 _PASSES = 2
 _LANDMARKS = 200
-# Eigenvalues of the landmarks' kernel matrix below this share of the largest are rounding.
+# Eigenvalues of a kernel or Gram matrix below this share of the largest are rounding.
 _RANK_TOLERANCE = 1e-8
 # More weights than this in one term would fill the memory, and no data could tell them apart.
 _MOST_WEIGHTS = 5_000_000
@@ -115,6 +115,7 @@ def fit_candidates(
 ) -> Fits:
     """Fit the `wanted` candidates, and the weaker ones on the way to them, until the deadline."""
     terms: dict[Candidate, Linear] = {}
+    maps: dict[str, Array] = {}
     oracle, anchors = hindsight.stand_in(n_jobs)
     if isinstance(oracle, Oracle):
         oracle.deadline = deadline.at
@@ -126,9 +127,12 @@ def fit_candidates(
 
     def path(family: Family, strongest: float) -> Iterator[tuple[Candidate, Linear]]:
         values = features.of(family.shape, kernel)
-        standardising = _standardising(family.shape, values, share, kernel)
-        values = values @ standardising if standardising.ndim == 2 else values * standardising
-        basis = Basis.of(values, share, intercept=True, l2=family.l2)
+        if family.shape not in maps:
+            maps[family.shape] = _standardising(family.shape, values, share, kernel)
+        standardising = maps[family.shape]
+        values = values @ standardising
+        # Principal components are orthogonal already.
+        basis = Basis.of(values, share, intercept=True, l2=family.l2, whiten=family.shape != "wide")
         design = basis.design(values, outputs)
         method = FrankWolfe(
             hindsight.batch, oracle, design, origin_blend, share, MU, anchors, anchored=True, seed=seed
@@ -139,7 +143,7 @@ def fit_candidates(
             lam = strength * error_length**2 / method.start_gap
             weights = method.run(lam, _PASSES, deadline=deadline.at).theta @ basis.root.T
             slopes, intercept = weights[:, :-1], weights[:, -1]
-            coef = slopes @ standardising.T if standardising.ndim == 2 else slopes * standardising
+            coef = slopes @ standardising.T
             yield Candidate(family, strength), Linear(coef[0] if design.per_item else coef, intercept)
 
     with suppress(OutOfTimeError):
@@ -152,14 +156,28 @@ def fit_candidates(
 
 
 def _standardising(shape: str, values: Array, share: Array, kernel: Kernel) -> Array:
-    """Return the matrix, or its diagonal, that maps a shape's features to those that the penalty sees."""
+    """Return the matrix that maps a shape's features to those that the penalty sees."""
     if shape == "wide":
-        return 1 / _deviations(values, share)
+        deviations = _deviations(values, share)
+        standard = (values - share @ values) / deviations * np.sqrt(share)[:, None]
+        return np.asarray(_principal_axes(standard) / deviations[:, None])
     if shape == "kernel":  # Nystroem's features, whose weights have the kernel's own norm
         eigenvalues, eigenvectors = scipy.linalg.eigh(kernel(kernel.landmarks))
         kept = eigenvalues > _RANK_TOLERANCE * eigenvalues[-1]
         return np.asarray(eigenvectors[:, kept] / np.sqrt(eigenvalues[kept]))
-    return np.ones(values.shape[-1])
+    return np.eye(values.shape[-1])
+
+
+def _principal_axes(rows: Array) -> Array:
+    """Return the right singular vectors as columns, from the smaller of the two Gram matrices.
+
+    A ridge penalty is the same along any orthonormal axes, and there are no more of these than samples.
+    """
+    is_wide = rows.shape[1] > len(rows)
+    eigenvalues, eigenvectors = np.linalg.eigh(rows @ rows.T if is_wide else rows.T @ rows)
+    kept = eigenvalues > _RANK_TOLERANCE * eigenvalues[-1]
+    axes = eigenvectors[:, kept]
+    return np.asarray(rows.T @ (axes / np.sqrt(eigenvalues[kept])) if is_wide else axes)
 
 
 def _kernel(inputs: Array, share: Array, random: np.random.Generator) -> Kernel:
