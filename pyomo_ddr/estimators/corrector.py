@@ -35,7 +35,8 @@ class DDRCorrector(CorrectingEstimator):
         Sets the order in which samples are visited, and the kernel's landmarks.
     total_time_limit : float, optional
         Seconds for the whole fit. When they run out, the choice rests on the splits that were finished, and
-        ``policy_.status`` is ``"time limit"``.
+        ``policy_.status`` is ``"time limit"``. With thousands of samples and of features, one factorisation
+        can overrun it by some seconds.
     on_unbounded : {"retreat", "raise"}, default "retreat"
         What `decide` does when a corrected forecast makes a sample unbounded: see `Policy.decide`.
     verbose : bool, default True
@@ -47,8 +48,8 @@ class DDRCorrector(CorrectingEstimator):
         What was chosen, and what it gained. Printing the estimator shows it.
     gain_ : float
         The share of the forecast's regret that was avoided on held-out samples; with several forecasts, of
-        their mean's. Each split is corrected as the *other* splits would choose, so the choice does not
-        flatter this figure. It is NaN if nothing could be held out, or time ran out.
+        their mean's. Each split is corrected as the *other* splits would choose, so no sample is scored
+        by a choice that its own regret made. It is NaN if nothing could be held out, or time ran out first.
     gain_interval_ : (float, float)
         Its 95% interval, which treats the samples as independent.
     blend_ : dict

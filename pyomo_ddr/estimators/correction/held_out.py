@@ -2,6 +2,8 @@
 
 The best of many candidates always looks better than it is on the samples that chose it. So the gain is
 measured on nested choices: each split's decisions are taken with a correction that the other splits chose.
+Their candidates were trained on this split, so the choice is not wholly independent of it. That would take
+one more fit for each pair of splits.
 """
 
 from __future__ import annotations
