@@ -5,6 +5,7 @@ import doctest
 import importlib
 import re
 import runpy
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -131,3 +132,9 @@ def test_imports_go_one_way():
         for package, *rest in imports_of(path):
             assert package != "pyomo_ddr" or height[rest[0]] <= height[own], (path.name, rest)
             assert package != "pyomo" or own not in WITHOUT_PYOMO, path.name
+
+
+def test_no_name_stands_for_two_classes():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in SOURCES)
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.estimators.correction.estimator import CorrectingEstimator
-from pyomo_ddr.estimators.correction.procedure import FoldForecasts, Outcome, Search
+from pyomo_ddr.estimators.correction.procedure import CorrectionResult, FoldForecasts, Search
 from pyomo_ddr.estimators.tuning.splits import read_splits
 from pyomo_ddr.policies.policy import Policy
 from pyomo_ddr.problem.problem import Problem
@@ -170,7 +170,7 @@ class DDRCorrector(CorrectingEstimator):
         mean = np.full(len(names), 1 / len(names))
         search = Search.begin("DDRCorrector", samples, mean, seed, deadline, n_jobs) if splits else None
         if search is None:
-            outcome = Outcome.without_search(samples.X, mean, was_cut_short=bool(splits))
+            outcome = CorrectionResult.without_search(samples.X, mean, was_cut_short=bool(splits))
         else:
             outcome = search.run(
                 splits,

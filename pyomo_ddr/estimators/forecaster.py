@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.estimators.correction.estimator import CorrectingEstimator
-from pyomo_ddr.estimators.correction.procedure import Outcome, Search
+from pyomo_ddr.estimators.correction.procedure import CorrectionResult, Search
 from pyomo_ddr.estimators.forecasting.cross_fitting import cross_fit
 from pyomo_ddr.estimators.forecasting.policy import FeatureForm, ForecastingPolicy
 from pyomo_ddr.estimators.forecasting.regressors import read_regressors, weight_argument
@@ -159,7 +159,9 @@ class DDRForecaster(CorrectingEstimator):
             raise InputError(f"A regressor failed ({first_line}). The likely cause: {fault}") from error
         if search is None or fitted.last is None:
             usual = usual[[name in fitted.models for name in regressors]]
-            outcome = Outcome.without_search(samples.X, usual / usual.sum(), was_cut_short=bool(splits))
+            outcome = CorrectionResult.without_search(
+                samples.X, usual / usual.sum(), was_cut_short=bool(splits)
+            )
         else:
             outcome = search.run(
                 splits,

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.estimators.base import DecisionEstimator
-from pyomo_ddr.estimators.grid_search.candidates import Candidate, Grid
+from pyomo_ddr.estimators.grid_search.candidates import Grid, GridPoint
 from pyomo_ddr.estimators.grid_search.procedure import run_search
 from pyomo_ddr.estimators.tuning.deadline import Deadline
 from pyomo_ddr.estimators.tuning.splits import read_splits
@@ -202,7 +202,7 @@ class DDRRegressorCV(DecisionEstimator):
         outcome = run_search(self.problem, samples, splits, grid, options, deadline)
         self.cv_results_, self.best_index_, self.n_splits_ = outcome.results, outcome.winner, outcome.n_splits
         self.best_params_ = dict(outcome.results["params"][outcome.winner])
-        self.lam_, self.mu_, self.anchor_, self.l2_ = (self.best_params_[name] for name in Candidate._fields)
+        self.lam_, self.mu_, self.anchor_, self.l2_ = (self.best_params_[name] for name in GridPoint._fields)
         self._adopt(outcome.policy)
         if outcome.was_cut_short:
             tau = vars(self.policy_)["tau"]  # Reading the attribute might solve every sample.

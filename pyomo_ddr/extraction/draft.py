@@ -101,7 +101,7 @@ class Row:
         return self.lower == self.upper
 
 
-class Choice(NamedTuple):
+class ExclusiveDisjunction(NamedTuple):
     """A disjunction of which exactly one alternative holds, and the `origins` of their rows' switches."""
 
     label: Label
@@ -136,7 +136,7 @@ class Draft:
     rows: list[Row] = field(default_factory=list)
     objective: Polynomial = field(default_factory=dict)
     data: dict[str, Datum] = field(default_factory=dict)
-    choices: list[Choice] = field(default_factory=list)
+    choices: list[ExclusiveDisjunction] = field(default_factory=list)
     definitions: list[Definition] = field(default_factory=list)
     locations: tuple[Location | None, ...] | None = None
 

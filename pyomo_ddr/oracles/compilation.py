@@ -34,7 +34,7 @@ def jitable(function: Function) -> Function:
     return cast(Function, numba.njit(**NO_ALLOCATION | ONLY_FROM_COMPILED)(function))
 
 
-class Kernel:
+class CompiledFunction:
     """A function that Python calls, compiled with Numba's `options`. It releases the interpreter lock.
 
     `description` names it in the notice. With `same_types`, every call must pass the types of the first.

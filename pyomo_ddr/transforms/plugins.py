@@ -207,7 +207,7 @@ def _seed_cuts(record: Record, cuts: IntegerCuts, trainer: Trainer) -> None:
 
 
 @TransformationFactory.register("ddr.regularize", doc="Add the decision-driven regulariser to a loss.")
-class Regularize(_FormPlugin):
+class RegularizePlugin(_FormPlugin):
     """Minimise ``L(w) - lam s v(w)``."""
 
     form = regularized.Regularized
@@ -230,7 +230,7 @@ class Regularize(_FormPlugin):
 
 
 @TransformationFactory.register("ddr.robust", doc="Find the worst-case weights within rho of the least loss.")
-class Robust(_FormPlugin):
+class RobustPlugin(_FormPlugin):
     """Maximise ``s v(w)`` subject to ``L(w) - L(w0) <= rho``."""
 
     form = robust.Robust
@@ -250,7 +250,7 @@ class Robust(_FormPlugin):
 
 
 @TransformationFactory.register("ddr.jero_like", doc="Find the weights of least loss whose valuation is tau.")
-class JeroLike(_FormPlugin):
+class JeroLikePlugin(_FormPlugin):
     """Minimise ``L(w)`` subject to ``s v(w) >= s tau``."""
 
     form = jero_like.JeroLike

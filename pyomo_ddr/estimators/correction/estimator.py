@@ -13,7 +13,7 @@ from sklearn.utils import check_random_state
 from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.estimators.base import DecisionEstimator
 from pyomo_ddr.estimators.correction.candidates import MU
-from pyomo_ddr.estimators.correction.procedure import Outcome
+from pyomo_ddr.estimators.correction.procedure import CorrectionResult
 from pyomo_ddr.estimators.correction.report import Gain, results_table, summary
 from pyomo_ddr.estimators.tuning.deadline import Deadline
 from pyomo_ddr.policies.policy import Policy
@@ -67,7 +67,7 @@ class CorrectingEstimator(DecisionEstimator):
             "training_mean": np.average(samples.Z, axis=0, weights=samples.weight),
         }
 
-    def _conclude(self, policy: Policy, outcome: Outcome, splits: int, reference: str) -> None:
+    def _conclude(self, policy: Policy, outcome: CorrectionResult, splits: int, reference: str) -> None:
         """Set the fitted attributes, print the choice, and warn if it rests on less than was asked for."""
         assert policy.forecast_names is not None
         self._adopt(policy)

@@ -28,7 +28,7 @@ from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.scoring.intervals import means_and_errors
 
 
-class Trial(NamedTuple):
+class SplitResult(NamedTuple):
     """One split's fits, its held-out `forecasts`, and the mean of its training outcomes.
 
     `regret` has a row for the blended forecast, and then one for each of the `CANDIDATES`.
@@ -58,7 +58,7 @@ class HeldOut:
 
     def __init__(
         self,
-        trials: Sequence[tuple[Fold, Trial]],
+        trials: Sequence[tuple[Fold, SplitResult]],
         X: Array,
         weight: Array,
         hindsight: Hindsight,
@@ -130,7 +130,7 @@ class HeldOut:
             "exact": np.full(1 + len(CANDIDATES), self.is_exact),
         }
 
-    def _predictions(self, test: Array, trial: Trial, reference: Correction | None) -> Iterator[Array]:
+    def _predictions(self, test: Array, trial: SplitResult, reference: Correction | None) -> Iterator[Array]:
         """Yield a split's predictions with the nested choice, then with the reference, then its mean."""
 
         def corrected(correction: Correction, rows: Array) -> Array:

@@ -16,8 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddr.estimators.correction.candidates import CANDIDATES, MU, Candidate, Fits, fit_candidates
-from pyomo_ddr.estimators.correction.held_out import HeldOut, Trial, regrets_of
+from pyomo_ddr.estimators.correction.candidates import (
+    CANDIDATES,
+    MU,
+    Candidate,
+    Fits,
+    fit_candidates,
+)
+from pyomo_ddr.estimators.correction.held_out import HeldOut, SplitResult, regrets_of
 from pyomo_ddr.estimators.correction.selection import choose_blend
 from pyomo_ddr.estimators.tuning.deadline import Deadline
 from pyomo_ddr.estimators.tuning.hindsight import Hindsight
@@ -45,7 +51,7 @@ class FoldForecasts(NamedTuple):
     held_out: Array
 
 
-class Outcome(NamedTuple):
+class CorrectionResult(NamedTuple):
     """The correction, each candidate's share in it, and the evidence. There is none if nothing was held out.
 
     `gain` holds the exact regrets of the samples that were held out, with the correction and without.
@@ -58,7 +64,7 @@ class Outcome(NamedTuple):
     was_cut_short: bool = False
 
     @classmethod
-    def without_search(cls, X: Array, usual_blend: Array, *, was_cut_short: bool) -> Outcome:
+    def without_search(cls, X: Array, usual_blend: Array, *, was_cut_short: bool) -> CorrectionResult:
         """Leave the blended forecast as it is."""
         return cls(
             Correction(X.shape[1:], usual_blend), np.zeros(len(CANDIDATES)), was_cut_short=was_cut_short
@@ -116,7 +122,7 @@ class Search:
         forecasts_are_given: bool,
         deadline: Deadline,
         n_jobs: int | None,
-    ) -> Outcome:
+    ) -> CorrectionResult:
         """Choose a correction, and fit it to the `forecasts` of all samples of positive weight.
 
         If the `forecasts_are_given` by the user, the gain is over their mean. Otherwise it is over their
@@ -136,7 +142,7 @@ class Search:
         tried = fan_out(_try_split, jobs, len(splits), n_jobs, deadline=until)
         finished = [(split, trial) for split, trial in zip(splits, tried, strict=True) if trial]
         if not finished:
-            return Outcome.without_search(self.X, self.usual_blend, was_cut_short=True)
+            return CorrectionResult.without_search(self.X, self.usual_blend, was_cut_short=True)
 
         uncorrected = Correction(self.X.shape[1:], self.usual_blend)
         held_out = HeldOut(
@@ -154,7 +160,7 @@ class Search:
             fits = Fits(uncorrected, {}, None)
         shares = np.where([candidate in fits.terms for candidate in CANDIDATES], shares, 0.0)
         was_cut_short = deadline.has_passed or gain is None or len(finished) < len(splits)
-        return Outcome(fits.average(shares), shares, held_out, gain, was_cut_short)
+        return CorrectionResult(fits.average(shares), shares, held_out, gain, was_cut_short)
 
     def _add_tempting_points(self, forecasts: Array, deadline: Deadline, n_jobs: int | None) -> None:
         """For a MILP, add to the pool the decisions that training would meet first.
@@ -190,7 +196,7 @@ class Search:
 
 def _try_split(
     split: tuple[Search, Search, FoldForecasts] | None, deadline: Deadline, n_jobs: int | None
-) -> Trial | None:
+) -> SplitResult | None:
     """Fit and score all candidates, or return None if time runs out."""
     if split is None or deadline.has_passed:
         return None
@@ -204,4 +210,4 @@ def _try_split(
         regret = regrets_of(held_out.hindsight, predictions, mean, deadline, n_jobs)
     except OutOfTimeError:
         return None
-    return Trial(fits, forecasts.held_out, mean, regret)
+    return SplitResult(fits, forecasts.held_out, mean, regret)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_ddr.estimators.correction.candidates import CANDIDATES
-from pyomo_ddr.estimators.correction.procedure import Outcome
+from pyomo_ddr.estimators.correction.procedure import CorrectionResult
 from pyomo_ddr.estimators.correction.selection import on_bounded_samples
 from pyomo_ddr.scoring.intervals import ratio_interval
 from pyomo_ddr.scoring.regret import reduction
@@ -25,7 +25,7 @@ class Gain(NamedTuple):
     samples: int = 0
 
     @classmethod
-    def of(cls, outcome: Outcome) -> Gain:
+    def of(cls, outcome: CorrectionResult) -> Gain:
         """Sum up the outcome's nested regrets, if it has any."""
         if outcome.gain is None or outcome.held_out is None:
             return cls()
@@ -36,7 +36,7 @@ class Gain(NamedTuple):
         return cls(reduction(ours, theirs, weight), (1 - high, 1 - low), len(weight))
 
 
-def results_table(outcome: Outcome) -> dict[str, Any]:
+def results_table(outcome: CorrectionResult) -> dict[str, Any]:
     """Return ``cv_results_``, whose first row is the forecast with no correction."""
     params = [{"shape": "none", "l2": 0.0, "strength": 0.0}]
     params += [{**family._asdict(), "strength": strength} for family, strength in CANDIDATES]
@@ -48,7 +48,9 @@ def results_table(outcome: Outcome) -> dict[str, Any]:
     return table | ({} if outcome.held_out is None else outcome.held_out.table()) | {"share": shares}
 
 
-def summary(estimator: str, outcome: Outcome, names: Sequence[str], gain: Gain, reference: str) -> str:
+def summary(
+    estimator: str, outcome: CorrectionResult, names: Sequence[str], gain: Gain, reference: str
+) -> str:
     """Say which forecasts are blended, how they are corrected, and what that gained over the `reference`."""
     lines = [f"{estimator}:"]
     if len(names) > 1:
@@ -66,7 +68,7 @@ def summary(estimator: str, outcome: Outcome, names: Sequence[str], gain: Gain, 
     return "\n  ".join(lines)
 
 
-def _correction(outcome: Outcome) -> str:
+def _correction(outcome: CorrectionResult) -> str:
     if not outcome.shares.any():
         return "none" if outcome.held_out is None else "none, as none clearly improved held-out decisions"
     parts = []

@@ -28,7 +28,7 @@ _RIDGE_STEPS = (0.0, 0.03, 0.3)
 _EXACT_FIT = 1e-10
 
 
-class Candidate(NamedTuple):
+class GridPoint(NamedTuple):
     """One setting of `DDRRegressor`."""
 
     lam: float
@@ -37,15 +37,15 @@ class Candidate(NamedTuple):
     l2: float
 
 
-def plain_regression(l2: float) -> Candidate:
+def plain_regression(l2: float) -> GridPoint:
     """Return the candidate with ``lam = 0``."""
-    return Candidate(0.0, _PLAIN_MU, False, l2)
+    return GridPoint(0.0, _PLAIN_MU, False, l2)
 
 
-def table_of(candidates: Sequence[Candidate]) -> dict[str, Any]:
+def table_of(candidates: Sequence[GridPoint]) -> dict[str, Any]:
     """Return the columns of ``cv_results_`` that describe the candidates."""
     table: dict[str, Any] = {"params": [candidate._asdict() for candidate in candidates]}
-    for name, values in zip(Candidate._fields, zip(*candidates, strict=True), strict=True):
+    for name, values in zip(GridPoint._fields, zip(*candidates, strict=True), strict=True):
         table[f"param_{name}"] = np.array(values)
     return table
 
@@ -80,7 +80,7 @@ class Grid:
         """Whether only plain regression is to be tried."""
         return self.lam is not None and not any(self.lam)
 
-    def path(self, trainer: Trainer, oracle: Minimiser, anchors: Array) -> list[Candidate]:
+    def path(self, trainer: Trainer, oracle: Minimiser, anchors: Array) -> list[GridPoint]:
         """Return the candidates for one trainer: plain regression, then each family by rising `lam`.
 
         The scale of the anchored `lam` is measured with the `oracle` and its `anchors`.
@@ -91,7 +91,7 @@ class Grid:
             mus = self.mu or ((_ANCHORED_MU,) if anchor else (_PLAIN_MU,))
             for mu in mus:
                 lams = self.lam or _ladder(trainer, oracle, anchors if anchor else None, mu)
-                path += [Candidate(lam, mu, anchor, l2) for lam in lams if lam > 0]
+                path += [GridPoint(lam, mu, anchor, l2) for lam in lams if lam > 0]
         return path
 
 

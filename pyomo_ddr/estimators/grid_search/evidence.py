@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from pyomo_ddr.estimators.grid_search.candidates import Candidate, table_of
+from pyomo_ddr.estimators.grid_search.candidates import GridPoint, table_of
 from pyomo_ddr.estimators.grid_search.folds import Study, Trial, held_out_predictions, try_path
 from pyomo_ddr.estimators.tuning.deadline import Deadline
 from pyomo_ddr.estimators.tuning.judge import Judge
@@ -41,7 +41,7 @@ class Evidence:
     `exact` marks the candidates whose regrets are those of their real decisions, and not estimates.
     """
 
-    def __init__(self, study: Study, paths: Sequence[Sequence[Candidate]]) -> None:
+    def __init__(self, study: Study, paths: Sequence[Sequence[GridPoint]]) -> None:
         self.study, self.paths, self.candidates = study, paths, list(chain(*paths))
         self.splits: list[Fold] = []
         self._trials: list[list[Trial]] = []

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_ddr.errors import InputError, SolveError
-from pyomo_ddr.estimators.grid_search.candidates import Candidate
+from pyomo_ddr.estimators.grid_search.candidates import GridPoint
 from pyomo_ddr.estimators.grid_search.rough_fits import RoughFitter
 from pyomo_ddr.estimators.tuning.deadline import Deadline
 from pyomo_ddr.estimators.tuning.hindsight import Hindsight
@@ -76,7 +76,7 @@ class Study:
 
 
 def try_path(
-    training: Study, held_out: Study, path: Sequence[Candidate], deadline: Deadline, n_jobs: int | None
+    training: Study, held_out: Study, path: Sequence[GridPoint], deadline: Deadline, n_jobs: int | None
 ) -> list[Trial] | None:
     """Train candidates that share a ridge penalty, and score them. Return None if time runs out first."""
     if deadline.has_passed:
@@ -104,7 +104,7 @@ def held_out_predictions(training: Study, held_out: Study, trials: Sequence[Tria
     return [retreated(held_out.samples.batch, each, mean) for each in predictions]
 
 
-def _try(fitter: RoughFitter, candidate: Candidate, deadline: Deadline) -> Trial:
+def _try(fitter: RoughFitter, candidate: GridPoint, deadline: Deadline) -> Trial:
     started = time.perf_counter()
     try:
         fit = fitter.fit(candidate, deadline.at)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_ddr.estimators.grid_search.candidates import Candidate
+from pyomo_ddr.estimators.grid_search.candidates import GridPoint
 from pyomo_ddr.estimators.grid_search.folds import Study, Trial
 from pyomo_ddr.estimators.linear import linear_policy
 from pyomo_ddr.estimators.tuning.deadline import Deadline
@@ -28,7 +28,7 @@ _FILLING_SHARE = 0.3
 def fit_winner(
     problem: Problem,
     study: Study,
-    winner: Candidate,
+    winner: GridPoint,
     trials: Sequence[Trial],
     deadline: Deadline,
     n_jobs: int | None,
@@ -51,7 +51,7 @@ def fit_winner(
 
 
 def plain_policy(
-    problem: Problem, samples: Samples, trainer: Trainer, plain: Candidate, tol: float, deadline: Deadline
+    problem: Problem, samples: Samples, trainer: Trainer, plain: GridPoint, tol: float, deadline: Deadline
 ) -> Policy:
     """Return the policy of plain regression, for which no programme is solved."""
     fit = trainer.fit(0.0, plain.mu, tol=tol, time_limit=deadline.seconds_left)
@@ -65,7 +65,7 @@ def _mean(predictors: Sequence[Linear]) -> Linear:
     )
 
 
-def _uncertified(problem: Problem, samples: Samples, predictor: Linear, candidate: Candidate) -> Policy:
+def _uncertified(problem: Problem, samples: Samples, predictor: Linear, candidate: GridPoint) -> Policy:
     """Return a policy whose V there was no time to find."""
     return Policy(
         problem,

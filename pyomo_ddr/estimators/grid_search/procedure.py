@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_ddr.estimators.grid_search.candidates import Candidate, Grid, plain_regression, table_of
+from pyomo_ddr.estimators.grid_search.candidates import Grid, GridPoint, plain_regression, table_of
 from pyomo_ddr.estimators.grid_search.evidence import Evidence
 from pyomo_ddr.estimators.grid_search.folds import Study
 from pyomo_ddr.estimators.grid_search.last_fit import fit_winner, plain_policy
@@ -44,7 +44,7 @@ _STILL_COMPILING = (
 )
 
 
-class Outcome(NamedTuple):
+class SearchResult(NamedTuple):
     """The trained policy, ``cv_results_`` with its chosen row, and what the user should be warned of."""
 
     policy: Policy
@@ -62,7 +62,7 @@ def run_search(
     grid: Grid,
     options: dict[str, Any],
     deadline: Deadline,
-) -> Outcome:
+) -> SearchResult:
     """Choose among the grid's candidates, and train the winner."""
     n_jobs, ridges = options["n_jobs"], grid.ridges(samples.X, samples.weight)
     try:
@@ -72,7 +72,7 @@ def run_search(
         plain = plain_regression(ridges[0])
         policy = _without_search(problem, samples, plain, options, deadline)
         doubt = _STILL_COMPILING if isinstance(error, StillCompilingError) else _NO_SPLIT_FINISHED
-        return Outcome(policy, table_of([plain]), 0, 0, [doubt], was_cut_short=True)
+        return SearchResult(policy, table_of([plain]), 0, 0, [doubt], was_cut_short=True)
 
     if study.hindsight.pool is not None and splits:
         until = deadline.share(_POOL_SHARE).within(study.time_limit)
@@ -97,7 +97,7 @@ def run_search(
             "max_passes, unless that gap will do."
         )
     was_cut_short = unconfirmed or len(evidence.splits) < len(splits)
-    return Outcome(policy, results, winner, len(evidence.splits), doubts, was_cut_short)
+    return SearchResult(policy, results, winner, len(evidence.splits), doubts, was_cut_short)
 
 
 def _study(samples: Samples, grid: Grid, options: dict[str, Any], deadline: Deadline) -> Study:
@@ -130,14 +130,14 @@ def _study(samples: Samples, grid: Grid, options: dict[str, Any], deadline: Dead
     )
 
 
-def _path(study: Study, grid: Grid, l2: float, deadline: Deadline, n_jobs: int | None) -> list[Candidate]:
+def _path(study: Study, grid: Grid, l2: float, deadline: Deadline, n_jobs: int | None) -> list[GridPoint]:
     fitter = study.rough_fitter(l2, n_jobs)
     fitter.stop_at(deadline.at)
     return grid.path(fitter.trainer, fitter.oracle, fitter.anchors)
 
 
 def _without_search(
-    problem: Problem, samples: Samples, plain: Candidate, options: dict[str, Any], deadline: Deadline
+    problem: Problem, samples: Samples, plain: GridPoint, options: dict[str, Any], deadline: Deadline
 ) -> Policy:
     """Return plain regression, for which no programme need be solved."""
     loss = replace(Loss.from_options(options), l2=plain.l2)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddr.estimators.grid_search.candidates import Candidate
+from pyomo_ddr.estimators.grid_search.candidates import GridPoint
 from pyomo_ddr.estimators.tuning.hindsight import Hindsight
 from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
 from pyomo_ddr.policies.predictors import Linear
@@ -71,7 +71,7 @@ class RoughFitter:
             and math.prod(trainer.loss_term.design.shape) <= _FEW_WEIGHTS
         )
 
-    def fit(self, candidate: Candidate, deadline: float) -> RoughFit:
+    def fit(self, candidate: GridPoint, deadline: float) -> RoughFit:
         """Fit one candidate, stopping at `deadline`. Within a family, `lam` should rise from call to call."""
         lam, mu, anchor, _ = candidate
         if not lam:
@@ -86,13 +86,13 @@ class RoughFitter:
         )
         return RoughFit(Linear(fit.coef, fit.intercept), fit.status, fit.gap)
 
-    def fill_pool(self, candidate: Candidate, deadline: float) -> None:
+    def fill_pool(self, candidate: GridPoint, deadline: float) -> None:
         """Complete integer parts near a candidate's optimum, where MILP solves would have to find them."""
         if self._is_first_order and isinstance(self.oracle, CompletingPool):
             for _ in range(_FILLING_FITS):
                 self.fit(candidate, deadline)
 
-    def solve_near(self, path: Sequence[Candidate], deadline: float) -> None:
+    def solve_near(self, path: Sequence[GridPoint], deadline: float) -> None:
         """If the fits train on a pool, add to it the MILPs' solutions at the end of the `path`.
 
         The best decisions in hindsight are too few for a large `lam`, whose blends are far from any outcome.

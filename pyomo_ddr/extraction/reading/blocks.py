@@ -20,7 +20,15 @@ from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.extraction.components import check_kinds
-from pyomo_ddr.extraction.draft import LOWER, UPPER, Choice, Row, Switch, auxiliary_label, part_label
+from pyomo_ddr.extraction.draft import (
+    LOWER,
+    UPPER,
+    ExclusiveDisjunction,
+    Row,
+    Switch,
+    auxiliary_label,
+    part_label,
+)
 from pyomo_ddr.extraction.polynomials import CONSTANT, Polynomial, scaled, total
 from pyomo_ddr.extraction.reading.reader import Reader
 from pyomo_ddr.extraction.reading.roles import Role
@@ -117,7 +125,7 @@ class _Walk:
         self.reader.draft.rows.append(Row(label, surplus, 0.0, 0.0 if disjunction.xor else math.inf))
         if disjunct is None and disjunction.xor:
             possible = (each for each, on in zip(disjunction.disjuncts, indicators, strict=True) if on)
-            self.reader.draft.choices.append(Choice(label, tuple(map(_origin, possible))))
+            self.reader.draft.choices.append(ExclusiveDisjunction(label, tuple(map(_origin, possible))))
         if disjunct is not None and not disjunction.xor:
             for place, indicator in enumerate(indicators):
                 excess = total([indicator, scaled(enclosing, -1.0)])

@@ -16,10 +16,10 @@ from pyomo_ddr.extraction.draft import (
     LOWER,
     SIDES,
     UPPER,
-    Choice,
     Column,
     Domain,
     Draft,
+    ExclusiveDisjunction,
     Row,
     Switch,
     auxiliary_label,
@@ -81,7 +81,7 @@ class _Merger:
     def _bounds(self) -> Bounds:
         return bounds_with_implied(self.draft)
 
-    def merge(self, choice: Choice, column: int, rows: list[Row]) -> None:
+    def merge(self, choice: ExclusiveDisjunction, column: int, rows: list[Row]) -> None:
         """Add the row that defines `column` whichever alternative is chosen."""
         value = total(self._if_chosen(solved_for(row, column), row.switch) for row in rows if row.switch)
         terms = total([{(column, None): 1.0}, scaled(value, -1.0)])

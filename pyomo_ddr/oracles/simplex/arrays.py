@@ -85,7 +85,7 @@ class State(NamedTuple):
     nonzero: Array
 
 
-class Samples(NamedTuple):
+class ScaledRegions(NamedTuple):
     """A scaled region: the entries of ``A``, the bounds, and the absolute error allowed in each row.
 
     These four have one row for each sample, or one for all. `whole` marks the variables to round.

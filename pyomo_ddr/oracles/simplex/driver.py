@@ -17,7 +17,7 @@ from pyomo_ddr.oracles.simplex.arrays import (
     TIED,
     Request,
     Results,
-    Samples,
+    ScaledRegions,
     Workspace,
     new_workspace,
 )
@@ -58,7 +58,7 @@ class Simplex:
         numbers = (region.A.data, region.lower, region.upper, np.minimum(floor, ROW_TOLERANCE))
         entries, lower, upper, allowance = (_plain(part) for part in numbers)
         whole = np.array(constraints.integer, dtype=bool)
-        self._samples = Samples(entries, lower, upper, allowance, _plain(region.column_scale), whole)
+        self._samples = ScaledRegions(entries, lower, upper, allowance, _plain(region.column_scale), whole)
         self.forget_samples()
 
     def forget_samples(self) -> None:

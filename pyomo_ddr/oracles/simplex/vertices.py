@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from pyomo_ddr.oracles.compilation import NO_ALLOCATION, Kernel, jitable
+from pyomo_ddr.oracles.compilation import NO_ALLOCATION, CompiledFunction, jitable
 from pyomo_ddr.oracles.region import ON_BOUND
 from pyomo_ddr.oracles.simplex.arrays import (
     AT_LOWER,
@@ -27,7 +27,7 @@ from pyomo_ddr.oracles.simplex.arrays import (
     Matrix,
     Request,
     Results,
-    Samples,
+    ScaledRegions,
     State,
     Workspace,
 )
@@ -40,7 +40,7 @@ _MULTIPLIER_TOLERANCE = 1e-11
 
 
 def _solve_rows(
-    workspace: Workspace, samples: Samples, request: Request, results: Results, first: int, last: int
+    workspace: Workspace, samples: ScaledRegions, request: Request, results: Results, first: int, last: int
 ) -> None:
     """Solve the rows of `request` from `first` up to `last`.
 
@@ -84,7 +84,7 @@ def _solve_rows(
         write_decision(state, samples, results.y[row])
 
 
-solve_rows = Kernel(_solve_rows, "simplex method", same_types=True, **NO_ALLOCATION)
+solve_rows = CompiledFunction(_solve_rows, "simplex method", same_types=True, **NO_ALLOCATION)
 
 
 @jitable
@@ -95,7 +95,7 @@ def copy_basis(source: Array, target: Array) -> None:
 
 
 @jitable
-def write_decision(state: State, samples: Samples, y: Array) -> None:
+def write_decision(state: State, samples: ScaledRegions, y: Array) -> None:
     """Write the vertex in the user's units."""
     for variable in range(len(y)):
         y[variable] = state.x[variable] * samples.column_scale[variable] + 0.0
@@ -110,7 +110,7 @@ def _write_multipliers(state: State, size: float, reduced: Array) -> None:
 
 
 @jitable
-def load_entries(matrix: Matrix, samples: Samples, sample: int) -> None:
+def load_entries(matrix: Matrix, samples: ScaledRegions, sample: int) -> None:
     """Fill in a sample's matrix. The logicals' entries stay at 1."""
     entries = samples.entries[sample if len(samples.entries) > 1 else 0]
     for place in range(len(matrix.by_row)):
@@ -121,7 +121,7 @@ def load_entries(matrix: Matrix, samples: Samples, sample: int) -> None:
 
 
 @jitable
-def load_bounds(state: State, samples: Samples, sample: int) -> None:
+def load_bounds(state: State, samples: ScaledRegions, sample: int) -> None:
     """Fill in a sample's bounds."""
     own = sample if len(samples.lower) > 1 else 0
     width = len(samples.column_scale)
@@ -134,7 +134,7 @@ def load_bounds(state: State, samples: Samples, sample: int) -> None:
 
 
 @jitable
-def load_cost(state: State, samples: Samples, cost: Array) -> float:
+def load_cost(state: State, samples: ScaledRegions, cost: Array) -> float:
     """Fill in a cost, divided by the power of two that brings it near 1. Return that divisor."""
     largest = 0.0
     for variable in range(len(cost)):
@@ -156,7 +156,7 @@ def multipliers_hold(inverse: Inverse, state: State) -> bool:
 
 
 @jitable
-def clean_vertex_holds(matrix: Matrix, state: State, samples: Samples, sample: int) -> bool:
+def clean_vertex_holds(matrix: Matrix, state: State, samples: ScaledRegions, sample: int) -> bool:
     """Put the variables within their bounds, round the whole ones, and tell whether the rows then hold.
 
     A row that the basis has on a bound must be on it, or the multipliers would prove nothing.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from pyomo_ddr.oracles.compilation import ONLY_FROM_COMPILED, Kernel
+from pyomo_ddr.oracles.compilation import ONLY_FROM_COMPILED, CompiledFunction
 from pyomo_ddr.programme.batch import Array
 
 # More steps in one visit gain little, as the other samples soon move the weights again.
@@ -24,7 +24,7 @@ _TIE = 1e-10
 # These let sums be vectorised, and still respect infinities.
 _FAST_MATH = {"reassoc", "contract"}
 _compiled = njit(fastmath=_FAST_MATH, **ONLY_FROM_COMPILED)
-_kernel = partial(Kernel, description="first-order method", fastmath=_FAST_MATH)
+_kernel = partial(CompiledFunction, description="first-order method", fastmath=_FAST_MATH)
 
 
 class Atoms(NamedTuple):
@@ -36,7 +36,7 @@ class Atoms(NamedTuple):
     decision: Array
 
 
-class Mixtures(NamedTuple):
+class AtomAmounts(NamedTuple):
     """Each sample's first `held` atoms, and their `amount`. The amounts of its points add up to 1.
 
     Slot 0 always holds the starting point.
@@ -49,7 +49,7 @@ class Mixtures(NamedTuple):
 
 @_kernel
 def visit(
-    samples: Array, mixtures: Mixtures, found: Atoms, features: Array, step_scale: Array, theta: Array
+    samples: Array, mixtures: AtomAmounts, found: Atoms, features: Array, step_scale: Array, theta: Array
 ) -> Array:
     """Improve each sample's mixture in turn, and `theta` with it. Return each one's gap before its steps.
 
@@ -79,7 +79,7 @@ def visit(
 
 @_kernel
 def add_mixtures(
-    mixtures: Mixtures, anchored: bool, features: Array, step_scale: Array, theta: Array
+    mixtures: AtomAmounts, anchored: bool, features: Array, step_scale: Array, theta: Array
 ) -> None:
     """Add to `theta` what the mixtures contribute, measured from the starting points if `anchored`."""
     direction, mixed = mixtures.atoms.direction, np.empty(theta.shape[1])
@@ -135,7 +135,7 @@ def _take_steps(
 
 
 @_compiled
-def _offer(mixtures: Mixtures, n: int, values: Array, found: Atoms, row: int, value: float) -> None:
+def _offer(mixtures: AtomAmounts, n: int, values: Array, found: Atoms, row: int, value: float) -> None:
     """Keep a new atom if it improves on those that the sample has."""
     atoms, count = mixtures.atoms, mixtures.held[n]
     to_beat = 0.0 if found.is_ray[row] else np.inf
@@ -156,7 +156,7 @@ def _offer(mixtures: Mixtures, n: int, values: Array, found: Atoms, row: int, va
 
 
 @_compiled
-def _free_a_slot(mixtures: Mixtures, n: int, values: Array) -> int:
+def _free_a_slot(mixtures: AtomAmounts, n: int, values: Array) -> int:
     """Give up the worst unused atom, or else merge the two least used, which leaves the mixture as it is."""
     atoms, amount = mixtures.atoms, mixtures.amount[n]
     freed = 1

@@ -12,7 +12,7 @@ from pyomo_ddr.errors import SolveError
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.programme.limits import MAX_DENSE_ORDER, check_size
 from pyomo_ddr.training.design import Basis, Design
-from pyomo_ddr.training.interior_point.blocks.weight_blocks import Box, WeightBlock
+from pyomo_ddr.training.interior_point.blocks.weight_blocks import AbsoluteTerms, WeightBlock
 from pyomo_ddr.training.interior_point.mehrotra import Saddle, find_saddle
 from pyomo_ddr.training.interior_point.quadratic import Quadratic
 from pyomo_ddr.training.losses.penalised import Loss
@@ -94,7 +94,7 @@ class LossTerm:
             return self.whitened
         return Basis.of(X, share, intercept=intercept, l2=l2, whiten=not (l1 or limited), keep_all=limited)
 
-    def _terms(self) -> tuple[Quadratic, list[Box]]:
+    def _terms(self) -> tuple[Quadratic, list[AbsoluteTerms]]:
         loss, to_coef, coef = self.loss, self.root[: self.width], self.origin[:, : self.width]
         hessian, gradient = 2 * loss.l2 * to_coef.T @ to_coef, 2 * loss.l2 * coef @ to_coef
         boxes = []
@@ -105,11 +105,11 @@ class LossTerm:
             # Unequal slopes are a symmetric kink plus a linear term.
             kink = (tails.slope_above + tails.slope_below) / 2
             tilt = (tails.slope_above - tails.slope_below) / 2
-            boxes.append(Box(self.design, self.residual, kink * self.share, tails.width))
+            boxes.append(AbsoluteTerms(self.design, self.residual, kink * self.share, tails.width))
             if tilt:
                 gradient += self.design.adjoint(np.broadcast_to(tilt * self.share, self.residual.shape))
         if loss.l1 and self.width:
-            boxes.append(Box(Design(to_coef, len(coef)), coef.T, np.full((self.width, 1), loss.l1)))
+            boxes.append(AbsoluteTerms(Design(to_coef, len(coef)), coef.T, np.full((self.width, 1), loss.l1)))
         return Quadratic.of(hessian, gradient, self.move_size, self.slope / self.size), boxes
 
     @property

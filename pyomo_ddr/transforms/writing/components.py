@@ -149,7 +149,7 @@ def read(columns: Sequence[Column]) -> Array:
     return np.array([[pyo.value(entry) for entry in column] for column in columns], dtype=float).T
 
 
-class Family:
+class SampleComponents:
     """Components indexed by sample and named after the user's own, in one sub-block made on first use.
 
     `labels` name the user's rows or variables, and `positions` are those among them that get an entry.

@@ -19,7 +19,7 @@ from pyomo_ddr.training.trainer import Trainer
 from pyomo_ddr.transforms.data import TrainingData
 from pyomo_ddr.transforms.writing.components import (
     Column,
-    Family,
+    SampleComponents,
     dot,
     index_sets,
     linear_sums,
@@ -74,7 +74,9 @@ class DecisionCopy:
 def write_decisions(block: BlockData, task: TrainingData, scale: Any = None) -> DecisionCopy:
     """Add the sub-blocks ``decision`` and ``constraint``, with continuous variables."""
     batch, programme = task.batch, task.problem.programme
-    family = Family(block, "decision", pyo.Var, programme.variables, range(len(programme.variables)))
+    family = SampleComponents(
+        block, "decision", pyo.Var, programme.variables, range(len(programme.variables))
+    )
     columns = []
     for i in range(len(programme.variables)):
         bounds = (_plain_bound(bound[:, i], batch.size, scale) for bound in (batch.lower, batch.upper))
@@ -88,7 +90,7 @@ def write_decisions(block: BlockData, task: TrainingData, scale: Any = None) -> 
     if scale is not None:
         for name, direction, limits in (("lower_bound", -1, batch.lower), ("upper_bound", 1, batch.upper)):
             scaled = np.flatnonzero(np.isfinite(limits[0]) & limits.any(axis=0)).tolist()
-            rows = Family(block, name, pyo.Constraint, programme.variables, scaled)
+            rows = SampleComponents(block, name, pyo.Constraint, programme.variables, scaled)
             for i in scaled:
                 rows.rows(i, relations(columns[i], direction, _limits(limits[:, i], batch.size, scale)))
     return DecisionCopy(columns, scale)
@@ -109,8 +111,8 @@ def _write_rows(block: BlockData, task: TrainingData, bodies: dict[int, Column],
     limited = [r for r in bodies if has_lower[r] or has_upper[r]]
     # Pyomo takes no range between variables, so a scaled range is two rows.
     split = [r for r in limited if scale is not None and has_lower[r] and has_upper[r] and not equal[r]]
-    family = Family(block, "constraint", pyo.Constraint, labels, limited)
-    upper_ends = Family(block, "upper_end", pyo.Constraint, labels, split)
+    family = SampleComponents(block, "constraint", pyo.Constraint, labels, limited)
+    upper_ends = SampleComponents(block, "upper_end", pyo.Constraint, labels, split)
     for r in limited:
         lower, upper = (_limits(ends[:, r], batch.size, scale) for ends in (batch.row_lower, batch.row_upper))
         if equal[r] or not has_lower[r]:

@@ -24,7 +24,7 @@ from pyomo_ddr.programme.batch import Array, Batch, SampleMatrix, row_dot
 from pyomo_ddr.transforms.data import TrainingData
 from pyomo_ddr.transforms.writing.components import (
     Column,
-    Family,
+    SampleComponents,
     load,
     monomials,
     numbers,
@@ -71,7 +71,7 @@ def write_dual(
         ("upper_bound", -1, batch.upper, dual.upper_bounds),
     ):
         priced = np.flatnonzero(np.isfinite(bounds[0]) & bounds.any(axis=0)).tolist()
-        family = Family(block, name, pyo.Var, programme.variables, priced)
+        family = SampleComponents(block, name, pyo.Var, programme.variables, priced)
         for i in priced:
             columns[i] = family.variables(i, *_signed(side * batch.sense))
             prices.append((bounds[:, i], columns[i]))
@@ -97,7 +97,7 @@ def _write_row_multipliers(
     has_lower, has_upper = np.isfinite(lower[0]), np.isfinite(upper[0])
     ranged = np.flatnonzero(has_lower & has_upper & (lower != upper).any(axis=0)).tolist()
 
-    family = Family(block, "multiplier", pyo.Var, labels, range(len(labels)))
+    family = SampleComponents(block, "multiplier", pyo.Var, labels, range(len(labels)))
     dual, prices = Dual(family.components), []
     for r in range(len(labels)):
         if has_lower[r] == has_upper[r]:
@@ -108,8 +108,8 @@ def _write_row_multipliers(
             prices.append((lower[:, r] if has_lower[r] else upper[:, r], dual.rows[r]))
 
     # A range is priced at its lower end, and the part that belongs to the upper end pays the width too.
-    parts = Family(block, "upper_part", pyo.Var, labels, ranged)
-    splits = Family(block, "range_split", pyo.Constraint, labels, ranged)
+    parts = SampleComponents(block, "upper_part", pyo.Var, labels, ranged)
+    splits = SampleComponents(block, "range_split", pyo.Constraint, labels, ranged)
     for r in ranged:
         dual.upper_parts[r] = parts.variables(r, *_signed(-batch.sense))
         splits.rows(r, relations(dual.upper_parts[r], batch.sense, dual.rows[r]))
@@ -139,7 +139,7 @@ def _write_reduced_costs(
             raise InputError(f"The model is unbounded: nothing limits {labels[i].name}. Give it a bound.")
 
     movable = [i for i in movable if terms[i]]
-    family = Family(block, "reduced_cost", pyo.Constraint, labels, movable)
+    family = SampleComponents(block, "reduced_cost", pyo.Constraint, labels, movable)
     return [
         family.rows(i, relations(sums(terms[i]), direction[i], numbers(known_cost[:, i], batch.size)))
         for i in movable

@@ -37,7 +37,7 @@ class WeightBlock(Block):
         raise NotImplementedError
 
 
-class Box(WeightBlock):
+class AbsoluteTerms(WeightBlock):
     """``weight * |r|``, or Huber's function of width `width`, summed over ``r = offset + P theta``."""
 
     upper_at = slice(None)
@@ -78,7 +78,7 @@ class Box(WeightBlock):
         return float(((x - best) * mean_slope).sum())
 
 
-class Limits(WeightBlock):
+class WeightRows(WeightBlock):
     """``offset + G theta >= 0`` in the first `inequalities` rows, and ``= 0`` in the others.
 
     Each row of ``G`` has length 1. `move_size` is the length of a long move of the weights, of shape
