@@ -39,6 +39,26 @@ print(json.dumps([[(each.y.round(9).tolist(), each.value.round(9).tolist()) for 
     assert extras == []
 
 
+def test_a_version_2_file_predicts_by_the_documented_formulas():
+    path = KEPT[0].with_name("correction_v2.json")
+    saved = json.loads(path.read_text(encoding="utf-8"))["content"]["predictor"]
+    x, ours, theirs = np.array([0.5, -1.0]), np.array([9.0, 12, 10, 11]), np.array([10.0, 9, 13, 8])
+    blend, kernel = saved["blend"] @ np.array([ours, theirs]), saved["kernel"]
+    features = {
+        "shift": np.zeros(0),
+        "shared": np.array([ours, theirs, blend[[0, 0, 1, 2]], blend[[1, 2, 3, 3]], [blend.mean()] * 4]),
+        "wide": x,
+        "kernel": np.exp(-(((x - kernel["landmarks"]) / kernel["widths"]) ** 2).sum(axis=1)),
+    }
+    terms = [saved["terms"][shape] for shape in features]
+    expected = blend + sum(
+        term["coef"] @ values + term["intercept"]
+        for term, values in zip(terms, features.values(), strict=True)
+    )
+    predicted = ddr.Policy.load(path).predict([x], forecast={"theirs": [theirs], "ours": [ours]})
+    np.testing.assert_allclose(predicted, [expected])
+
+
 @pytest.mark.parametrize("example", library.ALL, ids=str)
 @pytest.mark.parametrize("per_item", [False, True])
 def test_the_round_trip_is_exact(example, per_item, tmp_path):
