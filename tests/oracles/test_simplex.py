@@ -125,8 +125,8 @@ def test_it_runs_as_plain_python_and_loads_numba_late(tmp_path):
 def test_compiling_is_announced_once_and_needs_no_cache(tmp_path):
     (tmp_path / "loops.py").write_text("def double(x):\n    return 2 * x\n")
     code = (
-        "import loops; from pyomo_ddr.oracles.compilation import Kernel;"
-        "print([Kernel(loops.double, 'doubling')(2) for _ in range(2)])"
+        "import loops; from pyomo_ddr.oracles.compilation import CompiledFunction;"
+        "print([CompiledFunction(loops.double, 'doubling')(2) for _ in range(2)])"
     )
     for notices in (1, 0):
         cached = run(code, tmp_path)

@@ -57,7 +57,9 @@ class Loader(SolutionLoader):
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         """Set these variables, or all, to their values."""
         self._check_has_point()
-        for variable, value in self._pairs if vars_to_load is None else self.get_vars(vars_to_load).items():
+        pairs = self._pairs if vars_to_load is None else self.get_vars(vars_to_load).items()
+        StaleFlagManager.mark_all_as_stale()  # a value that was set since the solve is no part of it
+        for variable, value in pairs:
             variable.set_value(value, skip_validation=True)
         StaleFlagManager.mark_all_as_stale(delayed=True)
         if vars_to_load is None:
