@@ -169,7 +169,7 @@ def test_several_forecasts_are_blended_by_name_and_a_useless_one_is_dropped():
 
 @pytest.mark.parametrize(
     ("extra_regret", "extra_error", "expected"),
-    [(0.1, 0.0, [0.5, 0.5]), (2.0, 0.0, [1, 0]), (0.25, 0.0, [0.5, 0.5]), (0.25, 3.0, [0.766, 0.234])],
+    [(0.1, 0.0, [0.5, 0.5]), (2.0, 0.0, [1, 0]), (0.25, 0.0, [0.5, 0.5]), (0.25, 3.0, [0.843, 0.157])],
 )
 def test_the_usual_blend_stays_unless_it_clearly_loses(extra_regret, extra_error, expected):
     """The first output carries a forecast's regret, with a standard error of 0.1; the second, its error."""

@@ -166,8 +166,9 @@ def test_per_item_features_give_one_model_for_all_items():
 def test_a_milp_with_known_parameters():
     problem, features, outcomes, known = integer_cases.knapsack(60, known_room=True)
     fitted = forecaster(problem=problem, cv=2).fit(features, outcomes, known)
-    plain = LinearRegression().fit(features, outcomes).predict(features)
-    before = ddr.metrics.normalized_regret(problem, outcomes, plain, known=known)
+    plain = LinearRegression().fit(features, outcomes)
+    _, features, outcomes, known = integer_cases.knapsack(100, seed=1, known_room=True)
+    before = ddr.metrics.normalized_regret(problem, outcomes, plain.predict(features), known=known)
     assert -fitted.score(features, outcomes, known) < 0.5 * before
 
 

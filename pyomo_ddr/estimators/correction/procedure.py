@@ -4,7 +4,7 @@
 2. On each split, blend the forecasts, fit all candidates, and score their held-out decisions.
 3. Give each candidate a share of the correction, from those scores.
 4. Measure what that choice gains: choose again without each split, and take its decisions with the result.
-5. Blend and fit on all samples.
+5. Blend and fit on all samples. A blend other than the usual one is averaged with the splits' blends.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ from pyomo_ddr.policies.predictors import Correction
 from pyomo_ddr.policies.predictors.shapes import Features
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.progress import Notice
-from pyomo_ddr.training.blend import blend
+from pyomo_ddr.training.blend import blend as blend_with_outcomes
 from pyomo_ddr.training.integer.screening import ScreenedOracle
 from pyomo_ddr.validation.samples import Samples
 
@@ -154,8 +154,13 @@ class Search:
         if gain is not None and held_out.refutes(*gain):
             shares = np.zeros(len(CANDIDATES))
         wanted = [candidate for candidate, share in zip(CANDIDATES, shares, strict=True) if share]
+        whole = self._take(np.flatnonzero(self.weight))
         try:
-            fits = self._take(np.flatnonzero(self.weight))._fit(forecasts, wanted, deadline, n_jobs)
+            blend = whole._choose_blend(forecasts, deadline, n_jobs)
+            if not np.array_equal(blend, self.usual_blend):
+                # Which forecast leads changes from period to period, so one choice is too sure of itself.
+                blend = np.mean([blend, *(trial.fits.uncorrected.blend for _, trial in finished)], axis=0)
+            fits = whole._fit(forecasts, blend, wanted, deadline, n_jobs)
         except OutOfTimeError:
             fits = Fits(uncorrected, {}, None)
         shares = np.where([candidate in fits.terms for candidate in CANDIDATES], shares, 0.0)
@@ -170,7 +175,7 @@ class Search:
         """
         hindsight, counted = self.hindsight, np.flatnonzero(self.weight)
         if hindsight.pool is not None and hindsight.scores_on_pool:
-            blends = blend(hindsight.Z[counted], forecasts @ self.usual_blend, MU)
+            blends = blend_with_outcomes(hindsight.Z[counted], forecasts @ self.usual_blend, MU)
             oracle = ScreenedOracle(hindsight.pool, n_jobs=n_jobs, deadline=deadline.at)
             with suppress(OutOfTimeError):
                 oracle.minimise(hindsight.batch.take(counted).cost(blends), counted)
@@ -179,16 +184,23 @@ class Search:
         hindsight = self.hindsight.take(samples, sources)
         return Search(self.X[samples], self.weight[samples], hindsight, self.usual_blend, self.seed)
 
-    def _fit(
-        self, forecasts: Array, wanted: Sequence[Candidate], deadline: Deadline, n_jobs: int | None
-    ) -> Fits:
-        share = self.weight / self.weight.sum()
-        Z = self.hindsight.Z
+    def _choose_blend(self, forecasts: Array, deadline: Deadline, n_jobs: int | None) -> Array:
+        share, Z = self.weight / self.weight.sum(), self.hindsight.Z
 
         def regrets(predictions: Array) -> Array:
             return regrets_of(self.hindsight, predictions, share @ Z, deadline, n_jobs)
 
-        features = Features(self.X, forecasts, choose_blend(forecasts, Z, share, self.usual_blend, regrets))
+        return choose_blend(forecasts, Z, share, self.usual_blend, regrets)
+
+    def _fit(
+        self,
+        forecasts: Array,
+        blend: Array,
+        wanted: Sequence[Candidate],
+        deadline: Deadline,
+        n_jobs: int | None,
+    ) -> Fits:
+        features, share = Features(self.X, forecasts, blend), self.weight / self.weight.sum()
         return fit_candidates(
             features, self.hindsight, share, wanted, seed=self.seed, deadline=deadline, n_jobs=n_jobs
         )
@@ -203,7 +215,8 @@ def _try_split(
     training, held_out, forecasts = split
     mean = np.average(training.hindsight.Z, axis=0, weights=training.weight)
     try:
-        fits = training._fit(forecasts.training, CANDIDATES, deadline, n_jobs)
+        blend = training._choose_blend(forecasts.training, deadline, n_jobs)
+        fits = training._fit(forecasts.training, blend, CANDIDATES, deadline, n_jobs)
         if deadline.has_passed:
             return None
         predictions = fits.predictions(held_out.X, forecasts.held_out)

@@ -19,9 +19,6 @@ _ERRORS_TO_WIN = 2.0
 # The shared shape has a handful of weights, which rescale and smooth the forecast, so it does little harm
 # if it wins by luck. A given forecast often needs that; one that was fitted to these samples, less often.
 _ERRORS_IF_SHARED_AND_GIVEN, _ERRORS_IF_SHARED_AND_FITTED = 1.0, 1.5
-# Samples that follow each other are alike, and conditions drift, so a blend's regret is never known as well
-# as its standard error says. That is taken to be this share of the regret at least, which keeps blends broad.
-_LEAST_DOUBT = 0.05
 _AVERAGED_STRENGTHS = 3
 # Differences below this share of the regret are rounding.
 _ROUNDING = 1e-9
@@ -54,7 +51,6 @@ def choose_blend(
     further, further_error = means_and_errors(distance - distance[best], weight)
     if behind[-1] <= _ERRORS_TO_WIN * error[-1] and further[-1] <= _ERRORS_TO_WIN * further_error[-1]:
         return usual
-    error = np.maximum(error, _LEAST_DOUBT * np.average(regret[best], weights=bounded_weight))
     close = np.flatnonzero(behind[:-1] <= _ERRORS_TO_WIN * error[:-1])
     errors_behind = np.divide(behind, error, out=np.zeros(len(blends)), where=error > 0)
     return np.asarray(np.average(blends[close], axis=0, weights=np.exp(-(errors_behind[close] ** 2) / 2)))
