@@ -20,6 +20,8 @@ from pyomo_ddr.validation.samples import read_aligned
 
 _COLOURS = {"forecast": "C0", "corrected": "C1"}
 _BAR_WIDTH = 0.4
+# About as many letters of tick labels as fit side by side, with room between the labels.
+_LETTERS_ACROSS = 65
 
 
 def correction(
@@ -87,7 +89,7 @@ def correction(
         if policy.on_unbounded == "retreat":
             prediction = retreat_and_warn(batch, prediction, policy.training_mean)
         decision = decide(batch, prediction)
-        label = name if true is None else f"{name}: objective {batch.objective(decision, true)[0]:.4g}"
+        label = name if true is None else f"{name}: objective {batch.objective(decision, true)[0]:,.7g}"
         amounts = batch.sense * batch.exposure(decision)[0]
         bottom.bar(places + offset * _BAR_WIDTH, amounts, _BAR_WIDTH, color=_COLOURS[name], label=label)
     middle.bar(places, (predictions["corrected"] - given)[0], color=_COLOURS["corrected"])
@@ -97,7 +99,8 @@ def correction(
     for ax in (middle, bottom):
         ax.axhline(0, color="0.3", linewidth=0.8)
     names = dict(enumerate(map(plain_text, policy.problem.outputs)))
-    bottom.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+    fitting = _LETTERS_ACROSS // max(map(len, names.values()))
+    bottom.xaxis.set_major_locator(MaxNLocator(int(np.clip(fitting, 2, 7)), integer=True))
     bottom.xaxis.set_major_formatter(FuncFormatter(lambda place, _: names.get(place, "")))
     top.legend()
     bottom.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False)

@@ -15,7 +15,7 @@ from pyomo_ddr.validation.labels.ordering import by_label
 from pyomo_ddr.validation.tables import Table, check_same_rows, read_table
 
 _IN_SKLEARN = (
-    " Inside scikit-learn's searches, known= must be one frame or array, and needs "
+    " If this call is inside a scikit-learn search, known= must be one frame or array, and needs "
     "sklearn.set_config(enable_metadata_routing=True)."
 )
 

@@ -55,14 +55,17 @@ def summary(
     lines = [f"{estimator}:"]
     if len(names) > 1:
         blend = zip(names, outcome.correction.blend, strict=True)
-        lines.append("forecast: " + " + ".join(f"{share:.0%} {name}" for name, share in blend if share))
+        lines.append("forecast: " + " + ".join(f"{_percent(share)} {name}" for name, share in blend if share))
     lines.append(f"correction: {_correction(outcome)}")
     if gain.samples:
         low, high = gain.interval
+        interval = f"{low:.1%} to {high:.1%}" if math.isfinite(low) else f"up to {high:.1%}"
         lines.append(
             f"held-out gain: {gain.value:.1%} of the regret of {reference} "
-            f"({CONFIDENCE:.0%} interval {low:.1%} to {high:.1%}, {gain.samples:,} samples)"
+            f"({CONFIDENCE:.0%} interval {interval}, {gain.samples:,} samples)"
         )
+        if gain.value and not outcome.shares.any():
+            lines.append("That gain includes corrections which were tried on some folds, and then dropped.")
     else:
         lines.append("held-out gain: not measured")
     return "\n  ".join(lines)
@@ -75,5 +78,9 @@ def _correction(outcome: CorrectionResult) -> str:
     for shape in outcome.correction.terms:
         shares = outcome.shares * [candidate.family.shape == shape for candidate in CANDIDATES]
         strength = np.exp(np.average(np.log([each.strength for each in CANDIDATES]), weights=shares))
-        parts.append(f"{shares.sum():.0%} {shape} (strength {strength:.3g})")
+        parts.append(f"{_percent(shares.sum())} {shape} (strength {strength:.3g})")
     return " + ".join(parts)
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else "under 1%"
