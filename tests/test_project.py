@@ -84,7 +84,9 @@ def test_the_page_on_integer_models_runs(capsys):
     assert 0 < sum(size * page["m"].take[i].value for i, size in enumerate(page["size"])) <= 14
 
 
-@pytest.mark.parametrize(("page", "printed"), [("guide", r"DDR .* better"), ("forecasts", "shift")])
+@pytest.mark.parametrize(
+    ("page", "printed"), [("guide", r"DDR .* better"), ("choosing", r"DDR .* better"), ("forecasts", "shift")]
+)
 def test_the_manuals_first_examples_show_a_gain(page, printed, capsys):
     run_first_block(f"docs/{page}.md")
     assert re.search(printed, capsys.readouterr().out)
