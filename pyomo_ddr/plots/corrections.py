@@ -89,7 +89,7 @@ def correction(
         if policy.on_unbounded == "retreat":
             prediction = retreat_and_warn(batch, prediction, policy.training_mean)
         decision = decide(batch, prediction)
-        label = name if true is None else f"{name}: objective {batch.objective(decision, true)[0]:,.7g}"
+        label = name if true is None else f"{name}: objective {batch.objective(decision, true)[0]:,.6g}"
         amounts = batch.sense * batch.exposure(decision)[0]
         bottom.bar(places + offset * _BAR_WIDTH, amounts, _BAR_WIDTH, color=_COLOURS[name], label=label)
     middle.bar(places, (predictions["corrected"] - given)[0], color=_COLOURS["corrected"])

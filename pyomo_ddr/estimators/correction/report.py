@@ -65,7 +65,7 @@ def summary(
             f"({CONFIDENCE:.0%} interval {interval}, {gain.samples:,} samples)"
         )
         if gain.value and not outcome.shares.any():
-            lines.append("That gain includes corrections which were tried on some folds, and then dropped.")
+            lines.append("That gain is of the whole search, which may have tried a correction on some folds.")
     else:
         lines.append("held-out gain: not measured")
     return "\n  ".join(lines)
