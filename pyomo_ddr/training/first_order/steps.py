@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from pyomo_ddr.oracles.compilation import ONLY_FROM_COMPILED, CompiledFunction
+from pyomo_ddr.oracles.compilation import NO_ALLOCATION, ONLY_FROM_COMPILED, CompiledFunction
 from pyomo_ddr.programme.batch import Array
 
 # More steps in one visit gain little, as the other samples soon move the weights again.
@@ -23,8 +23,8 @@ _STEPS_PER_VISIT = 3
 _TIE = 1e-10
 # These let sums be vectorised, and still respect infinities.
 _FAST_MATH = {"reassoc", "contract"}
-_compiled = njit(fastmath=_FAST_MATH, **ONLY_FROM_COMPILED)
-_kernel = partial(CompiledFunction, description="first-order method", fastmath=_FAST_MATH)
+_compiled = njit(fastmath=_FAST_MATH, **NO_ALLOCATION | ONLY_FROM_COMPILED)
+_kernel = partial(CompiledFunction, description="first-order method", fastmath=_FAST_MATH, **NO_ALLOCATION)
 
 
 class Atoms(NamedTuple):
@@ -47,7 +47,6 @@ class AtomAmounts(NamedTuple):
     held: Array
 
 
-@_kernel
 def visit(
     samples: Array, mixtures: AtomAmounts, found: Atoms, features: Array, step_scale: Array, theta: Array
 ) -> Array:
@@ -55,13 +54,35 @@ def visit(
 
     `found` is empty, or holds a new atom for each of the `samples`.
     """
-    atoms, size = mixtures.atoms, theta.shape[1]
-    prediction, moved, values = np.empty(size), np.empty(size), np.empty(mixtures.amount.shape[1])
-    gaps = np.zeros(len(samples))
+    gaps, size = np.zeros(len(samples)), theta.shape[1]
+    scratch = np.empty(size), np.empty(size), np.empty(mixtures.amount.shape[1])
+    _visit(samples, mixtures, found, features, step_scale, theta, scratch, gaps)
+    return gaps
+
+
+def add_mixtures(
+    mixtures: AtomAmounts, anchored: bool, features: Array, step_scale: Array, theta: Array
+) -> None:
+    """Add to `theta` what the mixtures contribute, measured from the starting points if `anchored`."""
+    mixed = np.zeros((len(features), theta.shape[1]))
+    _mix_directions(mixtures, anchored, step_scale, mixed)
+    theta += features.T @ mixed
+
+
+@_kernel
+def _visit(
+    samples: Array,
+    mixtures: AtomAmounts,
+    found: Atoms,
+    features: Array,
+    step_scale: Array,
+    theta: Array,
+    scratch: tuple[Array, Array, Array],
+    gaps: Array,
+) -> None:
+    atoms, (prediction, moved, values) = mixtures.atoms, scratch
     for row, n in enumerate(samples):
-        prediction[:] = 0.0
-        for i in range(theta.shape[0]):
-            _add_multiple(prediction, features[n, i], theta[i])
+        _multiply(features[n], theta, prediction)
         for slot in range(mixtures.held[n]):
             values[slot] = atoms.base_value[n, slot] + _dot(atoms.direction[n, slot], prediction)
         if len(found.base_value):
@@ -74,23 +95,16 @@ def visit(
         if _take_steps(atoms.direction[n], is_ray, amount, values, curvature, moved):
             for i in range(theta.shape[0]):
                 _add_multiple(theta[i], step_scale[n] * features[n, i], moved)
-    return gaps
 
 
 @_kernel
-def add_mixtures(
-    mixtures: AtomAmounts, anchored: bool, features: Array, step_scale: Array, theta: Array
-) -> None:
-    """Add to `theta` what the mixtures contribute, measured from the starting points if `anchored`."""
-    direction, mixed = mixtures.atoms.direction, np.empty(theta.shape[1])
-    for n in range(len(features)):
-        mixed[:] = 0.0
-        if anchored:
-            _add_multiple(mixed, -1.0, direction[n, 0])
+def _mix_directions(mixtures: AtomAmounts, anchored: bool, step_scale: Array, mixed: Array) -> None:
+    direction = mixtures.atoms.direction
+    for n in range(len(mixed)):
         for slot in range(mixtures.held[n]):
-            _add_multiple(mixed, mixtures.amount[n, slot], direction[n, slot])
-        for i in range(theta.shape[0]):
-            _add_multiple(theta[i], step_scale[n] * features[n, i], mixed)
+            amount = mixtures.amount[n, slot] - (1.0 if anchored and slot == 0 else 0.0)
+            if amount != 0.0:
+                _add_multiple(mixed[n], step_scale[n] * amount, direction[n, slot])
 
 
 @_compiled
@@ -98,7 +112,7 @@ def _take_steps(
     direction: Array, is_ray: Array, amount: Array, values: Array, curvature: float, moved: Array
 ) -> bool:
     """Shift amounts by exact line searches, and leave the change of the mixed direction in `moved`."""
-    moved[:] = 0.0
+    _clear(moved)
     changed = False
     for slot in range(len(amount)):
         if is_ray[slot]:
@@ -191,6 +205,27 @@ def _best_point(values: Array, is_ray: Array) -> int:
         if not is_ray[slot] and values[slot] < values[best]:
             best = slot
     return best
+
+
+@_compiled
+def _multiply(vector: Array, matrix: Array, product: Array) -> None:
+    """Write ``vector @ matrix`` to `product`, four rows at a time, as the rows are often short."""
+    _clear(product)
+    grouped = len(vector) - len(vector) % 4
+    for i in range(0, grouped, 4):
+        a, b, c, d = vector[i], vector[i + 1], vector[i + 2], vector[i + 3]
+        for j in range(len(product)):
+            product[j] += (
+                a * matrix[i, j] + b * matrix[i + 1, j] + c * matrix[i + 2, j] + d * matrix[i + 3, j]
+            )
+    for i in range(grouped, len(vector)):
+        _add_multiple(product, vector[i], matrix[i])
+
+
+@_compiled
+def _clear(target: Array) -> None:
+    for j in range(len(target)):
+        target[j] = 0.0
 
 
 @_compiled
