@@ -16,7 +16,7 @@ ROOT = Path(__file__).resolve().parent.parent
 SOURCES = sorted((ROOT / "pyomo_ddr").rglob("*.py"))
 LAYERS = (
     ("call_stack",),
-    ("errors", "progress", "moved"),
+    ("errors", "progress", "moved", "blas"),
     ("programme",),
     ("extraction",),
     ("oracles",),

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import joblib
 import numpy as np
 
+from pyomo_ddr.blas import one_blas_thread
 from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.oracles.answer import Answer, OutOfTimeError, Query, StoppedError
 from pyomo_ddr.oracles.boundedness import provably_bounded
@@ -168,6 +169,7 @@ class Oracle:
         columns, rows = np.split(answer.reduced, [self.region.width], axis=1)
         return rows * self.region.row_scale, columns / self.region.column_scale
 
+    @one_blas_thread
     def _decide(
         self, Z: Array, samples: Array | None, against: Array | None, start: Array | None
     ) -> tuple[Array, Array]:

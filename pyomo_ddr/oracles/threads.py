@@ -17,8 +17,8 @@ from pyomo_ddr.progress import progress_bar
 
 Tool = TypeVar("Tool")
 
-# Starting a thread, and handing it the interpreter lock, takes a few tenths of a millisecond.
-_SECONDS_WORTH_THREADS = 0.002
+# Starting a thread, and handing it the interpreter lock, takes up to a millisecond. Each gets this much work.
+_SECONDS_WORTH_A_THREAD = 0.004
 # Ctrl-C and the progress bar wait for the end of a chunk.
 _SECONDS_IN_A_CHUNK = 0.05
 _CHUNKS_PER_THREAD = 4
@@ -42,7 +42,7 @@ class Workers(Generic[Tool]):
         # Short work is done here, in ranges that grow as their timings earn trust.
         while done < count:
             left = count - done
-            if self._seconds_per_row * left > _SECONDS_WORTH_THREADS and left > 1:
+            if self._seconds_per_row * left > 2 * _SECONDS_WORTH_A_THREAD and left > 1:
                 self._run_long(work, done, count)
                 return
             size = min(left, max(1, _GROWTH_OF_TRIALS * self._timed_rows))
@@ -64,7 +64,8 @@ class Workers(Generic[Tool]):
         self._idle.append(tool)
 
     def _run_long(self, work: Callable[[Tool, int, int], None], first: int, count: int) -> None:
-        threads = min(_thread_count(self._n_jobs), count - first)
+        worth = int(self._seconds_per_row * (count - first) / _SECONDS_WORTH_A_THREAD)
+        threads = max(1, min(_thread_count(self._n_jobs), count - first, worth))
         ranges, lock = self._ranges(first, count, threads), threading.Lock()
         errors: dict[int, BaseException] = {}
 

@@ -10,8 +10,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from pyomo_ddr.blas import one_blas_thread
 from pyomo_ddr.errors import InputError, warn
 from pyomo_ddr.oracles.oracle import GAP_MARGIN, Answer, Oracle
 from pyomo_ddr.problem.problem import Problem
@@ -29,7 +29,6 @@ class MinibatchSolver:
     def __init__(self, problem: Problem, relax: bool, cache_size: Any, n_jobs: int | None) -> None:
         self.problem, self.relax, self.n_jobs = problem, relax, n_jobs
         self._cache = _SampleCache(problem, cache_size)
-        self._blas = ThreadpoolController().select(user_api="blas").lib_controllers
         self._shares_region = problem.programme.shared_region
         self._oracle: Oracle | None = None
         self._last_batch: Batch | None = None
@@ -43,6 +42,7 @@ class MinibatchSolver:
             self._last_batch = self.problem.programme.batch(None, size)
         return self._last_batch
 
+    @one_blas_thread
     def decision_term(
         self, batch: Batch, Z: Array, blends: Array, *, anchor: bool, weight: Array | None = None
     ) -> tuple[Array, Array]:
@@ -50,19 +50,6 @@ class MinibatchSolver:
 
         Only a sample of weight 0 may be unbounded.
         """
-        # NumPy's threads and PyTorch's each spin while idle, and would take turns at starving the other.
-        threaded = [(library, count) for library in self._blas if (count := library.get_num_threads()) != 1]
-        try:
-            for library, _ in threaded:
-                library.set_num_threads(1)
-            return self._decision_term(batch, Z, blends, anchor, weight)
-        finally:
-            for library, count in threaded:
-                library.set_num_threads(count)
-
-    def _decision_term(
-        self, batch: Batch, Z: Array, blends: Array, anchor: bool, weight: Array | None
-    ) -> tuple[Array, Array]:
         slots = self._cache.slots(batch, Z)
         anchors = self._anchors(batch, Z, slots) if anchor else None
         cost = batch.cost(blends)

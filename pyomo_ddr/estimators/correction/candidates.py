@@ -20,6 +20,7 @@ import numpy as np
 import scipy.linalg
 from scipy.spatial.distance import pdist
 
+from pyomo_ddr.blas import one_blas_thread
 from pyomo_ddr.estimators.tuning.deadline import Deadline
 from pyomo_ddr.estimators.tuning.hindsight import Hindsight
 from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
@@ -103,6 +104,7 @@ class Fits:
         return predictions
 
 
+@one_blas_thread
 def fit_candidates(
     features: Features,
     hindsight: Hindsight,

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_ddr.blas import one_blas_thread
 from pyomo_ddr.estimators.grid_search.candidates import GridPoint
 from pyomo_ddr.estimators.tuning.hindsight import Hindsight
 from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
@@ -121,6 +122,7 @@ class RoughFitter:
         elif isinstance(self.oracle, Oracle):
             self.oracle.deadline = deadline
 
+    @one_blas_thread
     def _by_first_order(self, lam: float, mu: float, anchor: bool, deadline: float) -> RoughFit:
         self.stop_at(deadline)
         if self._family != (mu, anchor):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_ddr.blas import one_blas_thread
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.estimators.tuning.hindsight import Hindsight
 from pyomo_ddr.oracles.oracle import Oracle, OutOfTimeError
@@ -46,6 +47,7 @@ class Judge:
         """Whether the problem is an LP, so that `estimate` leaves nothing to confirm."""
         return self.held_out.is_exact and self.pool is None
 
+    @one_blas_thread
     def estimate(self, predictions: Array) -> Array:
         """Return regrets of shape (K, samples) for K candidates' predictions, without solving a MILP.
 

@@ -11,12 +11,14 @@ Whichever proposes the weights, `TrainingProblem.certify` judges them.
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import numpy as np
 
+from pyomo_ddr.blas import one_blas_thread
 from pyomo_ddr.oracles.oracle import GAP_MARGIN, OutOfTimeError
 from pyomo_ddr.training.exact.first_order_start import FirstOrderStart, suits_first_order
 from pyomo_ddr.training.exact.general_solver import solve_generally, suits_general_solver
@@ -41,6 +43,8 @@ _USUAL_PASSES, _MOST_PASSES = 20, 60
 # A start near the optimum is moved off its bounds by a share of the usual distance, which follows its gap.
 # Too near the bounds, the first steps are very short.
 _MARGIN_PER_GAP, _LEAST_MARGIN = 10.0, 0.01
+# With this many weights, factorising the Newton matrix gains from several threads.
+_WEIGHTS_WORTH_THREADS = 1_000
 
 
 class Strategy:
@@ -66,8 +70,8 @@ class Strategy:
 
     def run(self) -> TrainingResult:
         """Solve."""
-        state = self.state
-        with suppress(OutOfTimeError):
+        state, is_wide = self.state, math.prod(self.problem.loss_term.design.shape) >= _WEIGHTS_WORTH_THREADS
+        with suppress(OutOfTimeError), nullcontext() if is_wide else one_blas_thread:
             self._try_methods()
         if state.best.relative_gap > state.tol and not state.verdict:
             self._settle_for_best()

@@ -35,6 +35,7 @@ from typing import Protocol
 
 import numpy as np
 
+from pyomo_ddr.blas import one_blas_thread
 from pyomo_ddr.oracles.oracle import Answer
 from pyomo_ddr.programme.batch import Array, Batch, row_dot
 from pyomo_ddr.training.design import Design
@@ -109,6 +110,7 @@ class FrankWolfe:
         self.mixtures = _mixtures_at(first, slots)
         self._theta = np.zeros((features.shape[1], first.direction.shape[1]))
 
+    @one_blas_thread
     def run(
         self, lam: float, passes: int, *, cached_passes: int = 3, deadline: float = np.inf
     ) -> FirstOrderResult:

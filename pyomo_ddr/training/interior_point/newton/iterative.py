@@ -12,10 +12,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pyomo_ddr.blas import one_blas_thread
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.training.interior_point.newton.dense import Solve
 
 
+@one_blas_thread
 def conjugate_gradients(
     multiply: Callable[[Array], Array],
     precondition: Solve,
