@@ -7,6 +7,7 @@ region, the basis of its last solve.
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from pyomo_ddr.training.decision_loss import decision_gradients, decision_values
 _CACHE_BYTES = 256_000_000
 # What Python needs for one entry of the cache, besides its numbers.
 _ENTRY_BYTES = 170
+# BLAS starts no threads for a product with so few multiplications, and holding it back takes time too.
+_UNTHREADED_PRODUCT = 100_000
 
 
 class MinibatchSolver:
@@ -42,7 +45,6 @@ class MinibatchSolver:
             self._last_batch = self.problem.programme.batch(None, size)
         return self._last_batch
 
-    @one_blas_thread
     def decision_term(
         self, batch: Batch, Z: Array, blends: Array, *, anchor: bool, weight: Array | None = None
     ) -> tuple[Array, Array]:
@@ -50,6 +52,13 @@ class MinibatchSolver:
 
         Only a sample of weight 0 may be unbounded.
         """
+        is_tiny = Z.size * len(batch.variables) <= _UNTHREADED_PRODUCT
+        with nullcontext() if is_tiny else one_blas_thread:
+            return self._decision_term(batch, Z, blends, anchor, weight)
+
+    def _decision_term(
+        self, batch: Batch, Z: Array, blends: Array, anchor: bool, weight: Array | None
+    ) -> tuple[Array, Array]:
         slots = self._cache.slots(batch, Z)
         anchors = self._anchors(batch, Z, slots) if anchor else None
         cost = batch.cost(blends)
