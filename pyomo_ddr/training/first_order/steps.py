@@ -7,7 +7,7 @@ to ``theta``.
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,10 @@ _TIE = 1e-10
 # These let sums be vectorised, and still respect infinities.
 _FAST_MATH = {"reassoc", "contract"}
 _compiled = njit(fastmath=_FAST_MATH, **NO_ALLOCATION | ONLY_FROM_COMPILED)
-_kernel = partial(CompiledFunction, description="first-order method", fastmath=_FAST_MATH, **NO_ALLOCATION)
+
+
+def _kernel(function: Callable[..., None]) -> CompiledFunction:
+    return CompiledFunction(function, "first-order method", fastmath=_FAST_MATH, **NO_ALLOCATION)
 
 
 class Atoms(NamedTuple):
