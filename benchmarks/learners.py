@@ -23,10 +23,14 @@ GRID, N, DEPTH, EPOCHS = 5, 1000, 3, 30
 
 
 def tree(model, X, Z, X_test, Z_test):
-    started = time.perf_counter()
-    problem = ddr.Problem(model, predicted=model.cost)
-    fitted = ddr.DDRTreeRegressor(problem, max_depth=DEPTH, **PAPER).fit(X, Z)
-    seconds = time.perf_counter() - started
+    def fit():
+        started = time.perf_counter()
+        fitted = ddr.DDRTreeRegressor(ddr.Problem(model, predicted=model.cost), max_depth=DEPTH, **PAPER)
+        fitted.fit(X, Z)
+        return time.perf_counter() - started, fitted
+
+    seconds, fitted = best_of_three(fit)
+    problem = fitted.problem
     arrays = peers.grid_arrays(list(model.arcs))
     loop, value = best_of_three(partial(peers.value_by_loop, arrays, Z, fitted.predict(X), **PAPER))
     np.testing.assert_allclose(fitted.objective_, value, rtol=1e-6)

@@ -1,3 +1,4 @@
+import importlib
 import os
 from pathlib import Path
 
@@ -16,3 +17,10 @@ def data_directory():
     if not directory:
         pytest.skip("set DDR_DATA to the folder with the public data files")
     return Path(directory).resolve()
+
+
+@pytest.fixture
+def benchmark_module(monkeypatch):
+    """Import a module from the folder of benchmarks."""
+    monkeypatch.syspath_prepend(Path(__file__).resolve().parents[1] / "benchmarks")
+    return importlib.import_module

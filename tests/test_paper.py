@@ -1,8 +1,5 @@
 """The paper's baseline, the command that runs its experiments, and the rivals that they use."""
 
-import importlib
-from pathlib import Path
-
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -10,12 +7,6 @@ from sklearn.model_selection import train_test_split
 
 import pyomo_ddr as ddr
 from pyomo_ddr.datasets import make_shortest_path, shortest_path_model
-
-
-@pytest.fixture
-def benchmark_module(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).resolve().parents[1] / "benchmarks")
-    return importlib.import_module
 
 
 def test_the_baseline_of_the_paper_is_reproduced():
