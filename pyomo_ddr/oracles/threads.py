@@ -42,8 +42,9 @@ class Workers(Generic[Tool]):
         # Short work is done here, in ranges that grow as their timings earn trust.
         while done < count:
             left = count - done
-            if self._seconds_per_row * left > 2 * _SECONDS_WORTH_A_THREAD and left > 1:
-                self._run_long(work, done, count)
+            threads_repaid = min(left, int(self._seconds_per_row * left / _SECONDS_WORTH_A_THREAD))
+            if threads_repaid > 1:
+                self._run_long(work, done, count, min(threads_repaid, _thread_count(self._n_jobs)))
                 return
             size = min(left, max(1, _GROWTH_OF_TRIALS * self._timed_rows))
             self._run(work, done, done + size)
@@ -63,9 +64,7 @@ class Workers(Generic[Tool]):
         # After an error the tool is not put back, as it may be in any state.
         self._idle.append(tool)
 
-    def _run_long(self, work: Callable[[Tool, int, int], None], first: int, count: int) -> None:
-        worth = int(self._seconds_per_row * (count - first) / _SECONDS_WORTH_A_THREAD)
-        threads = max(1, min(_thread_count(self._n_jobs), count - first, worth))
+    def _run_long(self, work: Callable[[Tool, int, int], None], first: int, count: int, threads: int) -> None:
         ranges, lock = self._ranges(first, count, threads), threading.Lock()
         errors: dict[int, BaseException] = {}
 
