@@ -16,13 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ddr.estimators.correction.candidates import (
-    CANDIDATES,
-    MU,
-    Candidate,
-    Fits,
-    fit_candidates,
-)
+from pyomo_ddr.estimators.correction.candidates import CANDIDATES, MU, Candidate, Fits, fit_candidates
 from pyomo_ddr.estimators.correction.held_out import HeldOut, SplitResult, regrets_of
 from pyomo_ddr.estimators.correction.selection import choose_blend
 from pyomo_ddr.estimators.tuning.deadline import Deadline
@@ -34,7 +28,7 @@ from pyomo_ddr.policies.predictors import Correction
 from pyomo_ddr.policies.predictors.shapes import Features
 from pyomo_ddr.programme.batch import Array
 from pyomo_ddr.progress import Notice
-from pyomo_ddr.training.blend import blend as blend_with_outcomes
+from pyomo_ddr.training.blend import blend
 from pyomo_ddr.training.integer.screening import ScreenedOracle
 from pyomo_ddr.validation.samples import Samples
 
@@ -131,13 +125,8 @@ class Search:
         self._add_tempting_points(forecasts, deadline.share(_HINDSIGHT_SHARE), n_jobs)
         until = deadline.share(_SPLITS_SHARE)
         jobs = (
-            (
-                None
-                if own is None or until.has_passed
-                else (self._take(train), self._take(test, train), own),
-                until,
-            )
-            for (train, test), own in zip(splits, fold_forecasts, strict=True)
+            (self._split_data(split, own, until), until)
+            for split, own in zip(splits, fold_forecasts, strict=True)
         )
         tried = fan_out(_try_split, jobs, len(splits), n_jobs, deadline=until)
         finished = [(split, trial) for split, trial in zip(splits, tried, strict=True) if trial]
@@ -156,11 +145,12 @@ class Search:
         wanted = [candidate for candidate, share in zip(CANDIDATES, shares, strict=True) if share]
         whole = self._take(np.flatnonzero(self.weight))
         try:
-            blend = whole._choose_blend(forecasts, deadline, n_jobs)
-            if not np.array_equal(blend, self.usual_blend):
+            forecast_blend = whole._choose_blend(forecasts, deadline, n_jobs)
+            if not np.array_equal(forecast_blend, self.usual_blend):
                 # Which forecast leads changes from period to period, so one choice is too sure of itself.
-                blend = np.mean([blend, *(trial.fits.uncorrected.blend for _, trial in finished)], axis=0)
-            fits = whole._fit(forecasts, blend, wanted, deadline, n_jobs)
+                of_splits = [trial.fits.uncorrected.blend for _, trial in finished]
+                forecast_blend = np.mean([forecast_blend, *of_splits], axis=0)
+            fits = whole._fit(forecasts, forecast_blend, wanted, deadline, n_jobs)
         except OutOfTimeError:
             fits = Fits(uncorrected, {}, None)
         shares = np.where([candidate in fits.terms for candidate in CANDIDATES], shares, 0.0)
@@ -175,10 +165,18 @@ class Search:
         """
         hindsight, counted = self.hindsight, np.flatnonzero(self.weight)
         if hindsight.pool is not None and hindsight.scores_on_pool:
-            blends = blend_with_outcomes(hindsight.Z[counted], forecasts @ self.usual_blend, MU)
+            blends = blend(hindsight.Z[counted], forecasts @ self.usual_blend, MU)
             oracle = ScreenedOracle(hindsight.pool, n_jobs=n_jobs, deadline=deadline.at)
             with suppress(OutOfTimeError):
                 oracle.minimise(hindsight.batch.take(counted).cost(blends), counted)
+
+    def _split_data(
+        self, split: Fold, forecasts: FoldForecasts | None, deadline: Deadline
+    ) -> tuple[Search, Search, FoldForecasts] | None:
+        """Return a split's training and held-out samples, unless it is too late to be worth copying them."""
+        if forecasts is None or deadline.has_passed:
+            return None
+        return self._take(split.train), self._take(split.test, split.train), forecasts
 
     def _take(self, samples: Array, sources: Array | None = None) -> Search:
         hindsight = self.hindsight.take(samples, sources)
@@ -195,12 +193,12 @@ class Search:
     def _fit(
         self,
         forecasts: Array,
-        blend: Array,
+        forecast_blend: Array,
         wanted: Sequence[Candidate],
         deadline: Deadline,
         n_jobs: int | None,
     ) -> Fits:
-        features, share = Features(self.X, forecasts, blend), self.weight / self.weight.sum()
+        features, share = Features(self.X, forecasts, forecast_blend), self.weight / self.weight.sum()
         return fit_candidates(
             features, self.hindsight, share, wanted, seed=self.seed, deadline=deadline, n_jobs=n_jobs
         )
@@ -215,8 +213,8 @@ def _try_split(
     training, held_out, forecasts = split
     mean = np.average(training.hindsight.Z, axis=0, weights=training.weight)
     try:
-        blend = training._choose_blend(forecasts.training, deadline, n_jobs)
-        fits = training._fit(forecasts.training, blend, CANDIDATES, deadline, n_jobs)
+        forecast_blend = training._choose_blend(forecasts.training, deadline, n_jobs)
+        fits = training._fit(forecasts.training, forecast_blend, CANDIDATES, deadline, n_jobs)
         if deadline.has_passed:
             return None
         predictions = fits.predictions(held_out.X, forecasts.held_out)
