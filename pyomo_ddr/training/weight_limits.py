@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from pyomo_ddr.conic import ConicProblem, solve_conic
 from pyomo_ddr.errors import InputError
 from pyomo_ddr.programme.batch import Array
-from pyomo_ddr.training.interior_point.blocks.weight_blocks import WeightRows
+from pyomo_ddr.training.interior_point.blocks.weight_blocks import LimitsBlock
 
 
 class InfeasibleLimitsError(InputError):
@@ -80,11 +80,11 @@ class LimitRows:
         sides = np.r_[lower[at_least], upper[at_most], lower[equal]]
         self.offset = self._scale * (chosen @ origin.ravel() - sides)
 
-    def blocks(self, move_size: float, multiplier_size: float) -> list[WeightRows]:
+    def blocks(self, move_size: float, multiplier_size: float) -> list[LimitsBlock]:
         """Return the limits as a block, unless none is finite."""
         if not len(self.offset):
             return []
-        return [WeightRows(self.G, self.offset, self.inequalities, self.shape, move_size, multiplier_size)]
+        return [LimitsBlock(self.G, self.offset, self.inequalities, self.shape, move_size, multiplier_size)]
 
     def duals(self, multipliers: Array) -> tuple[Array, Array]:
         """Turn the block's multipliers into those of the user's bounds and rows."""

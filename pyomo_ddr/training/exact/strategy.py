@@ -139,7 +139,7 @@ class Strategy:
     def _poll_favours_copies(self) -> bool:
         """Ask a few samples whether they would change vertex, to save a pass that copies would not use."""
         state, size = self.state, len(self.problem.weight)
-        is_cheap = not (len(state.working_set) or self.problem.loss_term.boxes)
+        is_cheap = not (len(state.working_set) or self.problem.loss_term.absolute_terms)
         if size < 4 * _POLL or not is_cheap or not self._copies_pay(1.0):
             return False
         asked = np.zeros(size, dtype=bool)

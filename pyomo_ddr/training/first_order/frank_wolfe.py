@@ -39,7 +39,7 @@ from pyomo_ddr.blas import one_blas_thread
 from pyomo_ddr.oracles.oracle import Answer
 from pyomo_ddr.programme.batch import Array, Batch, row_dot
 from pyomo_ddr.training.design import Design
-from pyomo_ddr.training.first_order.steps import AtomAmounts, Atoms, add_mixtures, visit
+from pyomo_ddr.training.first_order.steps import AtomMixtures, Atoms, add_mixtures, visit
 
 # Smaller mini-batches get fresher decisions, and larger ones spread the cost of a call.
 _BATCHES_PER_PASS, _SMALLEST_BATCH = 4, 64
@@ -223,7 +223,7 @@ class FrankWolfe:
         return theta.copy() if self.design.per_item else theta.T.copy()
 
 
-def _mixtures_at(first: Atoms, slots: int) -> AtomAmounts:
+def _mixtures_at(first: Atoms, slots: int) -> AtomMixtures:
     """Return mixtures that hold the `first` atoms alone, with as many of `slots` as memory allows."""
     size = len(first.base_value)
     slots = max(_FEWEST_SLOTS, min(slots, _MIXTURE_BYTES // sum(part.nbytes for part in first)))
@@ -232,4 +232,4 @@ def _mixtures_at(first: Atoms, slots: int) -> AtomAmounts:
         part[:, 0] = values
     amount = np.zeros((size, slots))
     amount[:, 0] = 1.0
-    return AtomAmounts(atoms, amount, np.ones(size, dtype=np.int64))
+    return AtomMixtures(atoms, amount, np.ones(size, dtype=np.int64))

@@ -39,7 +39,7 @@ class Atoms(NamedTuple):
     decision: Array
 
 
-class AtomAmounts(NamedTuple):
+class AtomMixtures(NamedTuple):
     """Each sample's first `held` atoms, and their `amount`. The amounts of its points add up to 1.
 
     Slot 0 always holds the starting point.
@@ -51,20 +51,21 @@ class AtomAmounts(NamedTuple):
 
 
 def visit(
-    samples: Array, mixtures: AtomAmounts, found: Atoms, features: Array, step_scale: Array, theta: Array
+    samples: Array, mixtures: AtomMixtures, found: Atoms, features: Array, step_scale: Array, theta: Array
 ) -> Array:
     """Improve each sample's mixture in turn, and `theta` with it. Return each one's gap before its steps.
 
     `found` is empty, or holds a new atom for each of the `samples`.
     """
     gaps, size = np.zeros(len(samples)), theta.shape[1]
+    # The compiled loop may not allocate, which spares it counting references.
     scratch = np.empty(size), np.empty(size), np.empty(mixtures.amount.shape[1])
     _visit(samples, mixtures, found, features, step_scale, theta, scratch, gaps)
     return gaps
 
 
 def add_mixtures(
-    mixtures: AtomAmounts, anchored: bool, features: Array, step_scale: Array, theta: Array
+    mixtures: AtomMixtures, anchored: bool, features: Array, step_scale: Array, theta: Array
 ) -> None:
     """Add to `theta` what the mixtures contribute, measured from the starting points if `anchored`."""
     mixed = np.zeros((len(features), theta.shape[1]))
@@ -75,7 +76,7 @@ def add_mixtures(
 @_kernel
 def _visit(
     samples: Array,
-    mixtures: AtomAmounts,
+    mixtures: AtomMixtures,
     found: Atoms,
     features: Array,
     step_scale: Array,
@@ -101,7 +102,7 @@ def _visit(
 
 
 @_kernel
-def _mix_directions(mixtures: AtomAmounts, anchored: bool, step_scale: Array, mixed: Array) -> None:
+def _mix_directions(mixtures: AtomMixtures, anchored: bool, step_scale: Array, mixed: Array) -> None:
     direction = mixtures.atoms.direction
     for n in range(len(mixed)):
         for slot in range(mixtures.held[n]):
@@ -152,7 +153,7 @@ def _take_steps(
 
 
 @_compiled
-def _offer(mixtures: AtomAmounts, n: int, values: Array, found: Atoms, row: int, value: float) -> None:
+def _offer(mixtures: AtomMixtures, n: int, values: Array, found: Atoms, row: int, value: float) -> None:
     """Keep a new atom if it improves on those that the sample has."""
     atoms, count = mixtures.atoms, mixtures.held[n]
     to_beat = 0.0 if found.is_ray[row] else np.inf
@@ -173,7 +174,7 @@ def _offer(mixtures: AtomAmounts, n: int, values: Array, found: Atoms, row: int,
 
 
 @_compiled
-def _free_a_slot(mixtures: AtomAmounts, n: int, values: Array) -> int:
+def _free_a_slot(mixtures: AtomMixtures, n: int, values: Array) -> int:
     """Give up the worst unused atom, or else merge the two least used, which leaves the mixture as it is."""
     atoms, amount = mixtures.atoms, mixtures.amount[n]
     freed = 1

@@ -32,7 +32,7 @@ _ROUNDING = 4 * float(np.finfo(float).eps)
 
 
 class LossTerm:
-    """``L`` at the weights ``origin + theta root'``: a quadratic in ``theta``, plus boxes for its kinks.
+    """``L`` at the weights ``origin + theta root'``: a quadratic in ``theta``, plus its absolute terms.
 
     Measuring from the least-squares (or ridge) fit keeps small moves exact, however large Z is. With a
     `forecast`, the weights predict a correction to it, whose target is 0. The origin is then 0 too.
@@ -70,7 +70,7 @@ class LossTerm:
         self.basis = self._choose_basis(X, share, intercept, at, limits is not None)
         self.design = design if self.basis is self.whitened else self.basis.design(X, outputs)
         self.root = self.basis.root
-        self.quadratic, self.boxes = self._terms()
+        self.quadratic, self.absolute_terms = self._terms()
         self.limits = None if limits is None else LimitRows(limits, self.origin, self.root, self.width)
 
     def _fit_ridge(self, design: Design, l2: float) -> Array:
@@ -97,7 +97,7 @@ class LossTerm:
     def _terms(self) -> tuple[Quadratic, list[AbsoluteTerms]]:
         loss, to_coef, coef = self.loss, self.root[: self.width], self.origin[:, : self.width]
         hessian, gradient = 2 * loss.l2 * to_coef.T @ to_coef, 2 * loss.l2 * coef @ to_coef
-        boxes = []
+        absolute_terms = []
         if loss.residual.is_squared:
             hessian += 2 * self.design.gram(self.share)[0]
             gradient += 2 * self.design.adjoint(self.share * self.residual)
@@ -105,12 +105,14 @@ class LossTerm:
             # Unequal slopes are a symmetric kink plus a linear term.
             kink = (tails.slope_above + tails.slope_below) / 2
             tilt = (tails.slope_above - tails.slope_below) / 2
-            boxes.append(AbsoluteTerms(self.design, self.residual, kink * self.share, tails.width))
+            absolute_terms.append(AbsoluteTerms(self.design, self.residual, kink * self.share, tails.width))
             if tilt:
                 gradient += self.design.adjoint(np.broadcast_to(tilt * self.share, self.residual.shape))
         if loss.l1 and self.width:
-            boxes.append(AbsoluteTerms(Design(to_coef, len(coef)), coef.T, np.full((self.width, 1), loss.l1)))
-        return Quadratic.of(hessian, gradient, self.move_size, self.slope / self.size), boxes
+            absolute_terms.append(
+                AbsoluteTerms(Design(to_coef, len(coef)), coef.T, np.full((self.width, 1), loss.l1))
+            )
+        return Quadratic.of(hessian, gradient, self.move_size, self.slope / self.size), absolute_terms
 
     @property
     def strongly_convex(self) -> bool:
@@ -178,13 +180,15 @@ class LossTerm:
     def minimise(self, deadline: float = np.inf) -> Saddle:
         """Minimise L alone, without the limits. The result's `error` is its gap."""
         theta = np.zeros(self.design.shape)
-        if not self.boxes or not theta.size:
+        if not self.absolute_terms or not theta.size:
             return Saddle(theta, [], 0.0, 0.0, theta)
         slope = self.slope or max(self.penalty_slopes) or 1.0
         quadratic = replace(
             self.quadratic, typical_curvature=0.0 if self.strongly_convex else slope / self.size
         )
-        saddle = find_saddle(quadratic, self.boxes, theta, _MINIMISER_AIM * self._minimiser_scale, deadline)
+        saddle = find_saddle(
+            quadratic, self.absolute_terms, theta, _MINIMISER_AIM * self._minimiser_scale, deadline
+        )
         return replace(saddle, theta=self.sparsified(saddle.theta, saddle.x))
 
     def minimiser(self) -> Array:

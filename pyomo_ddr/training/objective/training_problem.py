@@ -17,7 +17,7 @@ from pyomo_ddr.oracles.feasibility import violations
 from pyomo_ddr.programme.batch import Array, Batch, by_rows
 from pyomo_ddr.training.decision_loss import decision_gradients, decision_values, extra_cost
 from pyomo_ddr.training.interior_point.blocks.standard_form import REGION_TOLERANCE
-from pyomo_ddr.training.interior_point.blocks.weight_blocks import WeightBlock, WeightRows
+from pyomo_ddr.training.interior_point.blocks.weight_blocks import LimitsBlock, WeightBlock
 from pyomo_ddr.training.interior_point.quadratic import Quadratic
 from pyomo_ddr.training.objective.loss_term import LossTerm
 from pyomo_ddr.training.objective.valuation import Sweep, Valuation
@@ -99,7 +99,7 @@ class TrainingProblem:
         return self.valuation.batch.cost(self.valuation.blend(self.valuation.origin, self.mu))
 
     @cached_property
-    def limits(self) -> list[WeightRows]:
+    def limits(self) -> list[LimitsBlock]:
         """The limits on the weights, as one block or none."""
         loss_term, rows = self.loss_term, self.loss_term.limits
         if rows is None:
@@ -111,7 +111,7 @@ class TrainingProblem:
     @property
     def blocks(self) -> list[WeightBlock]:
         """The blocks that involve no decisions: the limits, then the kinks of the loss."""
-        return [*self.limits, *self.loss_term.boxes]
+        return [*self.limits, *self.loss_term.absolute_terms]
 
     def sweep(self, theta: Array, only: Array | None = None) -> Sweep:
         """Solve the samples, or `only` those marked, at the weights `theta`."""

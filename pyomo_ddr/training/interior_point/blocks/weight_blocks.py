@@ -78,7 +78,7 @@ class AbsoluteTerms(WeightBlock):
         return float(((x - best) * mean_slope).sum())
 
 
-class WeightRows(WeightBlock):
+class LimitsBlock(WeightBlock):
     """``offset + G theta >= 0`` in the first `inequalities` rows, and ``= 0`` in the others.
 
     Each row of ``G`` has length 1. `move_size` is the length of a long move of the weights, of shape

@@ -19,7 +19,7 @@ from pyomo_ddr.programme.limits import MAX_DENSE_ORDER
 from pyomo_ddr.training.interior_point.blocks.base import Block
 from pyomo_ddr.training.interior_point.blocks.copies import Copies
 from pyomo_ddr.training.interior_point.blocks.mixtures import Mixtures
-from pyomo_ddr.training.interior_point.blocks.weight_blocks import WeightBlock, WeightRows
+from pyomo_ddr.training.interior_point.blocks.weight_blocks import LimitsBlock, WeightBlock
 from pyomo_ddr.training.interior_point.newton import direct
 from pyomo_ddr.training.interior_point.newton.dense import Solve, block_solver, inverse_roots, with_rows
 from pyomo_ddr.training.interior_point.newton.iterative import conjugate_gradients
@@ -45,7 +45,7 @@ class NewtonSystem:
         self.shape = (groups, len(quadratic.hessian))
         self.order = groups * len(quadratic.hessian)
         self._decisions = next((block for block in blocks if isinstance(block, Copies | Mixtures)), None)
-        self._limits = next((block for block in blocks if isinstance(block, WeightRows)), None)
+        self._limits = next((block for block in blocks if isinstance(block, LimitsBlock)), None)
         work = self._work()
         self._is_dear = work is not None and work.is_dear
         self._can_factorise = work is None or work.order <= MAX_DENSE_ORDER
